@@ -18,6 +18,24 @@ from saloc_torch.errors import SalocError, unknown_name
 Spec = str | dict[str, Any]
 """A name, or a mapping with `name` and the options to make it with."""
 
+# Stored settings and checkpoints may name a class by the module that it was in when they were written.
+MOVED = {
+    "saloc_torch.predictors.hedge": "saloc_torch.predictors.mixers.hedge",
+    "saloc_torch.predictors.hold": "saloc_torch.predictors.filters.hold",
+    "saloc_torch.predictors.imm": "saloc_torch.predictors.filters.imm",
+    "saloc_torch.predictors.kalman": "saloc_torch.predictors.filters.kalman",
+    "saloc_torch.predictors.mixer": "saloc_torch.predictors.mixers.mixer",
+    "saloc_torch.predictors.networks": "saloc_torch.predictors.neural.networks",
+    "saloc_torch.predictors.neural": "saloc_torch.predictors.neural.expert",
+    "saloc_torch.predictors.recall": "saloc_torch.predictors.regression.recall",
+    "saloc_torch.predictors.relative_hedge": "saloc_torch.predictors.mixers.relative_hedge",
+    "saloc_torch.predictors.rff": "saloc_torch.predictors.rff.bank",
+    "saloc_torch.predictors.ridge": "saloc_torch.predictors.regression.bank",
+    "saloc_torch.predictors.scaled_imm": "saloc_torch.predictors.filters.scaled_imm",
+    "saloc_torch.predictors.wiener": "saloc_torch.predictors.filters.wiener",
+    "saloc_torch.world.scenarios": "saloc_torch.simulation.scenarios",
+}
+
 
 @dataclass(frozen=True)
 class Registry:
@@ -92,7 +110,7 @@ def _entry_points(group: str) -> dict[str, str]:
 
 def _import(module: str) -> ModuleType:
     if not module.endswith(".py"):
-        return importlib.import_module(module)
+        return importlib.import_module(MOVED.get(module, module))
     path = Path(module).resolve(strict=True)
     name = f"saloc_plugin_{path.stem}_{zlib.crc32(bytes(path)):x}"
     if name not in sys.modules:

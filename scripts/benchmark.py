@@ -22,17 +22,18 @@ from numpy_paper import LoopPaper
 
 import saloc_torch
 from saloc_torch.arrays import Array
-from saloc_torch.control.acados_mpc import AcadosMPC
+from saloc_torch.control.acados.mpc import AcadosMPC
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
-from saloc_torch.loop.forecasters import Learner
+from saloc_torch.forecasting.forecasters import Learner
 from saloc_torch.predictors.base import Predictor
-from saloc_torch.predictors.hedge import Hedge
+from saloc_torch.predictors.mixers.hedge import Hedge
 from saloc_torch.predictors.presets import PAPER_ETAS, PAPER_SIGMAS
-from saloc_torch.predictors.rff import RFF
-from saloc_torch.world.interfaces import TICK, Sample, Sighting
-from saloc_torch.world.plants import NominalPlant, at_rest
-from saloc_torch.world.scenarios import Lemniscate
+from saloc_torch.predictors.rff.bank import RFF
+from saloc_torch.sightings import TICK, Sample
+from saloc_torch.simulation.interfaces import Sighting
+from saloc_torch.simulation.plants import NominalPlant, at_rest
+from saloc_torch.simulation.scenarios import Lemniscate
 
 Step = Callable[[], object]
 PATH = Lemniscate().path(np.arange(6283, dtype=float) * TICK) + np.random.default_rng(0).normal(

@@ -19,11 +19,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from saloc_torch.control.model import hover_command
+from saloc_torch.control.differentiable.mpc import DifferentiableMPC
+from saloc_torch.control.differentiable.shooting import node_weights
+from saloc_torch.control.differentiable.step_map import StepMap
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.shooting import node_weights
-from saloc_torch.control.step_map import StepMap
-from saloc_torch.control.torch_mpc import DifferentiableMPC
+from saloc_torch.control.vehicles.crazyflie import hover_command
 
 PROBLEM = MPCProblem()
 TOLERANCE = 1e-4  # on the commands' last change, for every solver
@@ -90,7 +90,7 @@ def mpc_pytorch(state: Tensor, reference: Tensor, iterations: int) -> tuple[Tens
 
 
 def acados_differences(state: Tensor, reference: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-    from saloc_torch.control.acados_mpc import AcadosMPC
+    from saloc_torch.control.acados.mpc import AcadosMPC
 
     solver = AcadosMPC(PROBLEM)
 

@@ -24,8 +24,8 @@ from saloc_torch.experiments.tune.job import Tuning
 from saloc_torch.experiments.tune.module import Tuner, forecasts_for, natural_values
 from saloc_torch.experiments.tune.motion import Motion, record
 from saloc_torch.experiments.tune.settings import DataSettings, TuneSettings
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.scenarios import Curve
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.scenarios import Curve
 
 SWIRL = f"{__file__}:Swirl"
 SEARCH_FACTOR = 10.0  # each value is drawn log-uniformly within this factor of the paper's

@@ -21,8 +21,8 @@ from saloc_torch.arrays import Array
 from saloc_torch.predictors.presets import ADAPTIVE_PARTS, REGRESSIONS
 from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.report.run_folder import Run
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.scenarios import Switching, make_scenario
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.scenarios import Switching, make_scenario
 
 TICKS, STRIDE, HORIZON = 4500, 5, 10
 SETTLING = 3.0  # seconds after a switch

@@ -10,7 +10,7 @@ from saloc_torch.checkpoint import describe, load_checkpoint, save_checkpoint
 SAMPLE = Path(__file__).parent / "formats" / "checkpoint_1.ckpt"
 PLUGIN = """
 from pathlib import Path
-from saloc_torch.predictors.hold import Hold as Mine
+from saloc_torch.predictors.filters.hold import Hold as Mine
 Path(__file__).with_name("imported").touch()
 """
 

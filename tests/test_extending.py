@@ -8,9 +8,9 @@ import pytest
 import torch
 
 from saloc_torch import RunSettings, SalocError, make_predictor, plugins
-from saloc_torch.predictors.hold import Hold
+from saloc_torch.predictors.filters.hold import Hold
+from saloc_torch.simulation.scenarios import make_scenario
 from saloc_torch.testing import check_predictor
-from saloc_torch.world.scenarios import make_scenario
 
 ROOT = Path(__file__).parents[1]
 

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from saloc_torch import SalocError
-from saloc_torch.predictors.hold import Hold
+from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.predictors.registry import PREDICTORS
 from saloc_torch.testing import CHECKS, check_predictor
 

@@ -9,11 +9,11 @@ from saloc_baselines.modl_networks import Perceptron, SetLearner
 from saloc_torch.errors import check_count, check_positive, check_within
 from saloc_torch.limits import MAX_HISTORY
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.descent import NetworkLearner
 from saloc_torch.predictors.history import filled, pushed
-from saloc_torch.predictors.layers import with_changes
-from saloc_torch.predictors.optimizers import OptimizerSpec
-from saloc_torch.predictors.rls import rls_step
+from saloc_torch.predictors.neural.descent import NetworkLearner
+from saloc_torch.predictors.neural.layers import with_changes
+from saloc_torch.predictors.neural.optimizers import OptimizerSpec
+from saloc_torch.predictors.regression.rls import rls_step
 
 SET_SHARE = 0.25  # the set learner's factor in the sum, as in its authors' code
 CHANGE_GAIN = 4.0

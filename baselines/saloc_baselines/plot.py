@@ -9,9 +9,9 @@ from saloc_torch.errors import check_count, check_positive, check_within
 from saloc_torch.limits import MAX_HISTORY
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import filled, pushed
-from saloc_torch.predictors.layers import with_changes
-from saloc_torch.predictors.projection import shortened
-from saloc_torch.predictors.rls import rls_step
+from saloc_torch.predictors.neural.layers import with_changes
+from saloc_torch.predictors.regression.rls import rls_step
+from saloc_torch.predictors.rff.projection import shortened
 
 
 class PLOT(Predictor):

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from saloc_torch.cli import terminal
 from saloc_torch.experiments.forecast_settings import ForecastSettings
-from saloc_torch.world.track_reader import read_track
+from saloc_torch.tracks.reader import read_track
 
 
 class ForecastFlags(ForecastSettings):

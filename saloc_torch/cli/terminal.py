@@ -11,7 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
-from saloc_torch.world.track import Track
+from saloc_torch.tracks.track import Track
 
 FIGURES = {
     "tracking_error": ("tracking error", "{:.4f} m"),

@@ -7,7 +7,7 @@ import sys
 from saloc_torch.cli import terminal
 from saloc_torch.experiments.tune.folder import BEST_FILE, LAST_FILE
 from saloc_torch.experiments.tune.settings import TuneSettings
-from saloc_torch.world.interfaces import TICK
+from saloc_torch.sightings import TICK
 
 SETTINGS = TuneSettings
 FIGURES = {"prediction": "prediction_error", "cost": "mean_cost"}

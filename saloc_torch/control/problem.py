@@ -14,7 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.model import GRAVITY, DroneModel, hover_command
+from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel, hover_command
 from saloc_torch.errors import SalocError, check_count, check_positive, check_within
 from saloc_torch.limits import MAX_HORIZON
 

@@ -15,23 +15,22 @@ from saloc_torch.experiments.fly_targets import make_source, scripted_target
 from saloc_torch.experiments.parts import OPTIMAL, label, make_forecaster, new_folder, pinned
 from saloc_torch.experiments.run_settings import DEFAULT_DURATION
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.connection import check_uri
-from saloc_torch.flight.envelope import Envelope
-from saloc_torch.flight.journal import Journal
-from saloc_torch.flight.link import Link
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.journal import Journal
+from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.preflight import check_path, wait_until_ready
+from saloc_torch.flight.guardian.process import flying_process
+from saloc_torch.flight.guardian.supervisor import Supervisor
+from saloc_torch.flight.link.connection import check_uri
+from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.mission import Mission, Script
-from saloc_torch.flight.pilot import Pilot
-from saloc_torch.flight.preflight import check_path, wait_until_ready
-from saloc_torch.flight.process import flying_process
 from saloc_torch.flight.profiles import make_profile
 from saloc_torch.flight.sources import PositionSource, RealTarget, samples_from_link, samples_from_source
-from saloc_torch.flight.supervisor import Supervisor
 from saloc_torch.flight.worker import Worker
 from saloc_torch.plugins import split_spec
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_free
-from saloc_torch.world.interfaces import Sample
-from saloc_torch.world.track import LONGEST_BRIDGE
+from saloc_torch.sightings import LONGEST_BRIDGE, Sample
 
 DRY_RUN_DURATION = 5.0
 CHECK_LIFETIME = 0.5  # seconds; while a person confirms, a drone can be moved or its battery run down

@@ -7,11 +7,11 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
 from saloc_torch.experiments.parts import label
 from saloc_torch.experiments.run import SimulatedTarget, make_target
-from saloc_torch.flight.envelope import Envelope
-from saloc_torch.flight.preflight import check_path
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.preflight import check_path
 from saloc_torch.flight.sources import PositionSource
 from saloc_torch.plugins import Registry, Spec, check_options, make, split_spec
-from saloc_torch.world.scenarios import Scenario, make_scenario
+from saloc_torch.simulation.scenarios import Scenario, make_scenario
 
 SOURCES = Registry("source", "saloc_torch.sources", {})
 REHEARSAL_STEP = 0.1  # seconds

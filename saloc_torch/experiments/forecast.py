@@ -11,11 +11,11 @@ from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.forecast_settings import ForecastSettings
 from saloc_torch.experiments.parts import label, make_forecaster
-from saloc_torch.loop.metrics import known_mean
-from saloc_torch.loop.scoring import Row, Scorer
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.targets import ReplayedTarget, Sensor
-from saloc_torch.world.track import Track
+from saloc_torch.scoring.metrics import Row, known_mean
+from saloc_torch.scoring.scorer import Scorer
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.targets import ReplayedTarget, Sensor
+from saloc_torch.tracks.track import Track
 
 
 def score_track(

@@ -9,7 +9,7 @@ import torch
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.experiments.run_settings import MethodSettings
-from saloc_torch.loop.forecasters import Forecaster, Learner, PlanReader
+from saloc_torch.forecasting.forecasters import Forecaster, Learner, PlanReader
 from saloc_torch.methods import (
     CHECKPOINT_SUFFIX,
     YAML_SUFFIXES,
@@ -20,9 +20,8 @@ from saloc_torch.methods import (
 from saloc_torch.plugins import Spec, split_spec
 from saloc_torch.predictors.registry import PREDICTORS
 from saloc_torch.report.run_folder import slug
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.targets import names_a_file
-from saloc_torch.world.track import LONGEST_BRIDGE
+from saloc_torch.sightings import LONGEST_BRIDGE, TICK
+from saloc_torch.simulation.targets import names_a_file
 
 OPTIMAL = "optimal"
 

@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.control.learning_mpc import LearningMPC
+from saloc_torch.control.learning.mpc import LearningMPC
 from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import unknown_name
 from saloc_torch.experiments.parts import label, make_forecaster, new_folder, pinned
 from saloc_torch.experiments.run_settings import DEFAULT_DURATION, LoopSettings, RunSettings
-from saloc_torch.loop.closed_loop import ClosedLoop
-from saloc_torch.loop.scoring import Row
-from saloc_torch.loop.shadow import Shadow
 from saloc_torch.plugins import Spec, split_spec
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_free
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.plants import at_rest, make_plant
-from saloc_torch.world.scenarios import make_scenario
-from saloc_torch.world.targets import DroneTarget, ReplayedTarget, Sensor, names_a_file
-from saloc_torch.world.track import LONGEST_BRIDGE, Track
-from saloc_torch.world.track_reader import read_track
+from saloc_torch.scoring.metrics import Row
+from saloc_torch.scoring.shadow import Shadow
+from saloc_torch.sightings import LONGEST_BRIDGE, TICK
+from saloc_torch.simulation.closed_loop import ClosedLoop
+from saloc_torch.simulation.plants import at_rest, make_plant
+from saloc_torch.simulation.scenarios import make_scenario
+from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor, names_a_file
+from saloc_torch.tracks.reader import read_track
+from saloc_torch.tracks.track import Track
 
 START_OFFSET = np.array([-0.3, 0.0, 0.0])
 

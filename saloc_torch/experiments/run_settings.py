@@ -10,8 +10,8 @@ from saloc_torch.control.problem import MPCProblem
 from saloc_torch.limits import MAX_DURATION
 from saloc_torch.plugins import Spec
 from saloc_torch.settings import Settings
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.track_reader import TrackOptions
+from saloc_torch.sightings import TICK
+from saloc_torch.tracks.reader import TrackOptions
 
 DEFAULT_DURATION = 90.0
 Seed = Annotated[int, Field(ge=0, lt=2**32)]

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.learning_mpc import TrimmedMPC
+from saloc_torch.control.learning.mpc import TrimmedMPC
 from saloc_torch.control.problem import Solver
-from saloc_torch.flight.autopilot import Waypoint, steer
-from saloc_torch.flight.manoeuvres import CRUISE
-from saloc_torch.flight.pilot import Pilot
-from saloc_torch.flight.supervisor import Supervisor
+from saloc_torch.flight.guardian.autopilot import Waypoint, steer
+from saloc_torch.flight.guardian.manoeuvres import CRUISE
+from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.supervisor import Supervisor
 
 STILL = 0.05  # m/s; a slower climb of the other drone is taken for noise
 

@@ -9,22 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.model_error import WINDOW, ModelError
+from saloc_torch.control.learning.model_error import WINDOW, ModelError
 from saloc_torch.control.problem import Solver
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.ending import EndFlight
 from saloc_torch.flight.follower import Follower
-from saloc_torch.flight.manoeuvres import Manoeuvre, arm, lift_off, move_to
-from saloc_torch.flight.pilot import Pilot
-from saloc_torch.flight.supervisor import Supervisor
+from saloc_torch.flight.guardian.ending import EndFlight
+from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, arm, lift_off, move_to
+from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.tracking import FlownPlant, GuardedForecaster, OffsetTarget, VirtualTarget, standing
 from saloc_torch.flight.worker import Worker, describe
-from saloc_torch.loop.closed_loop import ClosedLoop
-from saloc_torch.loop.forecasters import Forecaster
-from saloc_torch.loop.scoring import Record
-from saloc_torch.loop.shadow import Shadow
-from saloc_torch.world.interfaces import Target
-from saloc_torch.world.plants import at_rest
+from saloc_torch.forecasting.forecasters import Forecaster
+from saloc_torch.scoring.metrics import Record
+from saloc_torch.scoring.shadow import Shadow
+from saloc_torch.simulation.closed_loop import ClosedLoop
+from saloc_torch.simulation.interfaces import Target
+from saloc_torch.simulation.plants import at_rest
 
 
 class Script(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, fields, replace
 
-from saloc_torch.control.model import GRAVITY
+from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.errors import SalocError, check_positive, check_within, unknown_name
 from saloc_torch.plugins import Spec, split_spec
 

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saloc_torch.arrays import Array
-from saloc_torch.flight.link import Link
+from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.worker import Worker
-from saloc_torch.world.interfaces import Sample
-from saloc_torch.world.track import LONGEST_BRIDGE
+from saloc_torch.sightings import LONGEST_BRIDGE, Sample
 
 FIT_SPAN = 0.15  # seconds of samples that give the target's velocity
 CLOCK_SLACK = 0.1  # seconds by which a timestamp may lie in the future

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.flight.ending import EndFlight
 from saloc_torch.flight.follower import Follower
+from saloc_torch.flight.guardian.ending import EndFlight
+from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.sources import RealTarget
-from saloc_torch.flight.supervisor import Supervisor
 from saloc_torch.flight.worker import Worker
-from saloc_torch.loop.forecasters import Forecast, Forecaster
-from saloc_torch.world.interfaces import Sample, Sighting, Target
+from saloc_torch.forecasting.forecasters import Forecast, Forecaster
+from saloc_torch.sightings import Sample
+from saloc_torch.simulation.interfaces import Sighting, Target
 
 UNKNOWN = np.full(6, np.nan)
 LONGEST_LAG = 0.3  # seconds that the loop may trail the clock

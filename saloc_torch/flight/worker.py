@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.ending import EndFlight
+from saloc_torch.flight.guardian.ending import EndFlight
 
 LONGEST_WAIT = 0.1  # seconds for which a tick waits
 T = TypeVar("T")

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from saloc_torch.errors import SalocError, check_count, check_positive, check_seed
 from saloc_torch.limits import MAX_HORIZON
-from saloc_torch.predictors.conformal import ConformalRadius
 from saloc_torch.predictors.guard import Guard, is_readable
 from saloc_torch.predictors.online import OnlineModule
+from saloc_torch.predictors.radius import ConformalRadius
 
 
 class Common(TypedDict, total=False):

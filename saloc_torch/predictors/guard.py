@@ -14,7 +14,7 @@ PATIENCE = 0.1  # seconds of doubted readings after which the target has truly j
 FAR = 1e4  # metres
 SMOOTHING = 0.1
 COAST_TIME = 1.0  # seconds in which a stand-in's speed decays
-KERNEL = Kernel("guard", globals())
+KERNEL = Kernel(globals())
 
 
 class Guard(OnlineModule):

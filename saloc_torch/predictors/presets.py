@@ -6,15 +6,15 @@ from typing import Any, Unpack
 
 from saloc_torch.errors import unknown_name
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.hedge import Hedge
-from saloc_torch.predictors.kalman import KalmanCA, KalmanCV
-from saloc_torch.predictors.mixer import SHARED_TIMING
-from saloc_torch.predictors.recall import Recall
-from saloc_torch.predictors.relative_hedge import RelativeHedge
-from saloc_torch.predictors.rff import RFF
-from saloc_torch.predictors.ridge import KINEMATIC, SPECTRAL, Member, RidgeBank
-from saloc_torch.predictors.scaled_imm import ScaledIMM
-from saloc_torch.predictors.wiener import WienerBank
+from saloc_torch.predictors.filters.kalman import KalmanCA, KalmanCV
+from saloc_torch.predictors.filters.scaled_imm import ScaledIMM
+from saloc_torch.predictors.filters.wiener import WienerBank
+from saloc_torch.predictors.mixers.hedge import Hedge
+from saloc_torch.predictors.mixers.mixer import SHARED_TIMING
+from saloc_torch.predictors.mixers.relative_hedge import RelativeHedge
+from saloc_torch.predictors.regression.bank import KINEMATIC, SPECTRAL, Member, RidgeBank
+from saloc_torch.predictors.regression.recall import Recall
+from saloc_torch.predictors.rff.bank import RFF
 
 PAPER_ETAS = (0.25, 0.1, 0.15, 0.1)
 PAPER_SIGMAS = (0.1, 1.0, 0.1, 1.5)

@@ -15,14 +15,14 @@ PREDICTORS = Registry(
     {
         "adaptive": "saloc_torch.predictors.presets:adaptive",
         "paper": "saloc_torch.predictors.presets:paper",
-        "hold": "saloc_torch.predictors.hold:Hold",
-        "rff": "saloc_torch.predictors.rff:RFF",
-        "kalman-cv": "saloc_torch.predictors.kalman:KalmanCV",
-        "kalman-ca": "saloc_torch.predictors.kalman:KalmanCA",
-        "imm": "saloc_torch.predictors.imm:IMM",
-        "mlp": "saloc_torch.predictors.networks:MLPExpert",
-        "gru": "saloc_torch.predictors.networks:GRUExpert",
-        "hedge": "saloc_torch.predictors.hedge:Hedge",
+        "hold": "saloc_torch.predictors.filters.hold:Hold",
+        "rff": "saloc_torch.predictors.rff.bank:RFF",
+        "kalman-cv": "saloc_torch.predictors.filters.kalman:KalmanCV",
+        "kalman-ca": "saloc_torch.predictors.filters.kalman:KalmanCA",
+        "imm": "saloc_torch.predictors.filters.imm:IMM",
+        "mlp": "saloc_torch.predictors.neural.networks:MLPExpert",
+        "gru": "saloc_torch.predictors.neural.networks:GRUExpert",
+        "hedge": "saloc_torch.predictors.mixers.hedge:Hedge",
     },
 )
 INHERITED = ("dt", "step", "horizon", "dim")

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from saloc_torch.errors import SalocError
 from saloc_torch.report.run_folder import ANIMATION_FILE, Run
 from saloc_torch.report.style import COLOURS, paper_style
-from saloc_torch.world.interfaces import TICK
+from saloc_torch.sightings import TICK
 
 FRAMES_A_SECOND = 10
 MOST_FRAMES = 300  # a longer run plays faster

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import text
 
-from saloc_torch.loop.scoring import Row
-from saloc_torch.world.interfaces import TICK
+from saloc_torch.scoring.metrics import Row
+from saloc_torch.sightings import TICK
 
 WINDOW_TICKS = 25
 MEANS = {
@@ -38,7 +38,7 @@ class EventLog:
         self._writer = RecordWriter((folder / f"events.out.tfevents.{int(time.time())}.saloc").open("wb"))
         self._windows: dict[str, list[Row]] = defaultdict(list)
         self._write(file_version="brain.Event:2")
-        self._write(summary=text("settings", textwrap.indent(settings, "    ")))
+        self._write(summary=text_pb("settings/text_summary", textwrap.indent(settings, "    ")))
 
     def add_row(self, table: str, row: Row) -> None:
         window = self._windows[table]

@@ -10,8 +10,6 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from saloc_torch.errors import SalocError
-from saloc_torch.loop.metrics import divergence
-from saloc_torch.loop.scoring import Row
 from saloc_torch.report import run_folder
 from saloc_torch.report.events import EventLog
 from saloc_torch.report.run_folder import (
@@ -22,6 +20,7 @@ from saloc_torch.report.run_folder import (
     Run,
     write_whole,
 )
+from saloc_torch.scoring.metrics import Row, divergence
 from saloc_torch.settings import Settings
 
 FLUSH_INTERVAL = 0.2  # seconds

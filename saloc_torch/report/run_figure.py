@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from saloc_torch.arrays import Array
-from saloc_torch.loop.metrics import Table
 from saloc_torch.report.run_folder import FIGURE_FILE, Run
 from saloc_torch.report.style import COLOURS, binned, paper_style
+from saloc_torch.scoring.metrics import Table
 
 MOST_EXPERTS = len(COLOURS) - 1
 MOST_PATH_POINTS = 20_000

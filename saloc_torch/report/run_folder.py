@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.errors import SalocError
-from saloc_torch.loop.metrics import Table, summarise
+from saloc_torch.scoring.metrics import Table, summarise
 from saloc_torch.settings import read_yaml
 
 RUN_FORMAT = 1

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from saloc_torch import AcadosMPC, DroneModel, MPCProblem, SalocError
 from saloc_torch.control.acados import cache, install
-from saloc_torch.control.model import rk4
+from saloc_torch.control.vehicles.crazyflie import rk4
 
 HOVER = np.array([0, 0, 0, 0.028 * 9.81])
 

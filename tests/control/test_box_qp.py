@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import lsq_linear
 
-from saloc_torch.control import box_qp
+from saloc_torch.control.differentiable import box_qp
 
 
 @pytest.mark.parametrize("block_rounds", [box_qp.BLOCK_ROUNDS, 0])

@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from saloc_torch.control.acados_mpc import AcadosMPC
-from saloc_torch.control.learning_mpc import LearningMPC
-from saloc_torch.control.model import DroneModel, hover_command
-from saloc_torch.control.model_error import thrust_direction, tilt_towards
+from saloc_torch.control.acados.mpc import AcadosMPC
+from saloc_torch.control.learning.dead_reckoning import Reckoner
+from saloc_torch.control.learning.model_error import thrust_direction, tilt_towards
+from saloc_torch.control.learning.mpc import LearningMPC
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.reckoning import Reckoner
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.plants import DelayedPlant, NominalPlant, at_rest
-from saloc_torch.world.scenarios import Lemniscate
+from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.plants import DelayedPlant, NominalPlant, at_rest
+from saloc_torch.simulation.scenarios import Lemniscate
 
 PROBLEM = MPCProblem()
 HOVER = np.array(hover_command(PROBLEM.model.parameters))

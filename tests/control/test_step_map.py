@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from saloc_torch.control.model import DroneModel, rk4
-from saloc_torch.control.step_map import StepMap
+from saloc_torch.control.differentiable.step_map import StepMap
+from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
 
 
 @pytest.mark.parametrize("model", [DroneModel(), DroneModel(0.9, 0.2, 0.4, (0.3, -1.0, 2.0))])

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import torch
 
-from saloc_torch.control.model import DroneModel, hover_command, rk4
+from saloc_torch.control.differentiable.mpc import DifferentiableMPC
+from saloc_torch.control.differentiable.solver import TorchSolver
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.torch_mpc import DifferentiableMPC
-from saloc_torch.control.torch_solver import TorchSolver
+from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command, rk4
 from saloc_torch.errors import SalocError
 
 WINDY = MPCProblem(
@@ -38,7 +38,7 @@ def settled(solver, state, reference):
 
 
 def test_command_is_that_of_converged_acados_on_200_random_problems():
-    from saloc_torch.control.acados_mpc import AcadosMPC
+    from saloc_torch.control.acados.mpc import AcadosMPC
 
     state, reference = problems(200)
     solver = AcadosMPC(MPCProblem())
@@ -177,8 +177,11 @@ def test_a_weight_trained_below_zero_is_refused():
 
 
 def test_both_torch_solvers_import_without_casadi():
-    code = "import sys; sys.modules['casadi'] = None; import saloc_torch.control.torch_mpc, "
-    assert subprocess.run([sys.executable, "-c", code + "saloc_torch.control.torch_solver"]).returncode == 0
+    code = "import sys; sys.modules['casadi'] = None; import saloc_torch.control.differentiable.mpc, "
+    assert (
+        subprocess.run([sys.executable, "-c", code + "saloc_torch.control.differentiable.solver"]).returncode
+        == 0
+    )
 
 
 def test_real_time_solver_settles_on_the_solution_for_the_model_it_was_given():

@@ -15,7 +15,7 @@ from saloc_torch.report.statistics import Results, estimate
 
 FAULTY = """
 import os
-from saloc_torch.predictors.hold import Hold
+from saloc_torch.predictors.filters.hold import Hold
 
 class Faulty(Hold):
     def __init__(self, fault, **common):

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import saloc_torch
 from saloc_torch import AcadosMPC, SalocError, read_run
-from saloc_torch.control.model import rk4
+from saloc_torch.control.vehicles.crazyflie import rk4
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.report.events import EventLog

@@ -11,11 +11,11 @@ from cflib.crtp.udpdriver import UdpDriver
 
 from saloc_torch.experiments.fly import Flight
 from saloc_torch.experiments.fly_settings import FlySettings
-from saloc_torch.flight import connection
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
 from saloc_torch.flight.emulator.drone import STEP_MS
-from saloc_torch.flight.status import Status
+from saloc_torch.flight.link import connection
+from saloc_torch.flight.link.status import Status
 from saloc_torch.report.run_folder import read_table
 
 

@@ -8,12 +8,12 @@ import pytest
 from cflib.crazyflie.log import LogConfig
 
 from saloc_torch.errors import SalocError
-from saloc_torch.flight import connection
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.connection import connect, disconnect
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
+from saloc_torch.flight.link import connection
+from saloc_torch.flight.link.connection import connect, disconnect
+from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.profiles import PROFILES
-from saloc_torch.flight.status import Status
 
 CLIMB = 50_000
 

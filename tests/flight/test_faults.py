@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import torch
 
-from saloc_torch.control.acados_mpc import AcadosMPC
+from saloc_torch.control.acados.mpc import AcadosMPC
 from saloc_torch.flight.follower import Follower
-from saloc_torch.flight.process import ECHO
-from saloc_torch.flight.status import Status
+from saloc_torch.flight.guardian.process import ECHO
+from saloc_torch.flight.link.status import Status
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.report.recorder import Recorder
-from saloc_torch.world.scenarios import Lissajous
+from saloc_torch.simulation.scenarios import Lissajous
 
 ONSET = 0.8  # seconds into the tracking, when the drone moves at about 0.6 m/s
 BLIND_LANDING = 0.9  # m/s

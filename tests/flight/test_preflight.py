@@ -9,10 +9,10 @@ import pytest
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly import Flight, FlySettings
 from saloc_torch.experiments.fly_targets import scripted_target
-from saloc_torch.flight import preflight
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.envelope import Envelope
-from saloc_torch.flight.link import Link
+from saloc_torch.flight.guardian import preflight
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.link.crazyflie import Link
 
 
 @pytest.fixture(autouse=True)

@@ -4,14 +4,14 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from saloc_torch import make_predictor
-from saloc_torch.predictors import regression
-from saloc_torch.predictors.hold import Hold
-from saloc_torch.predictors.motion_features import MotionFeatures
-from saloc_torch.predictors.recall import Recall
-from saloc_torch.predictors.ridge import SPECTRAL, Member, RidgeBank
-from saloc_torch.predictors.spectra import wiener_taps
-from saloc_torch.predictors.velocities import spaced_lags, velocity_filters
-from saloc_torch.predictors.wiener import WienerBank
+from saloc_torch.predictors.filters.hold import Hold
+from saloc_torch.predictors.filters.spectra import wiener_taps
+from saloc_torch.predictors.filters.velocities import spaced_lags, velocity_filters
+from saloc_torch.predictors.filters.wiener import WienerBank
+from saloc_torch.predictors.regression import ridge as regression
+from saloc_torch.predictors.regression.bank import SPECTRAL, Member, RidgeBank
+from saloc_torch.predictors.regression.motion_features import MotionFeatures
+from saloc_torch.predictors.regression.recall import Recall
 
 TICKS = 1500
 

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from saloc_torch.errors import SalocError
-from saloc_torch.predictors.imm import IMM
-from saloc_torch.predictors.kalman import KalmanCA, KalmanCV
+from saloc_torch.predictors.filters.imm import IMM
+from saloc_torch.predictors.filters.kalman import KalmanCA, KalmanCV
 
 DT, NOISE = 0.02, 0.004
 

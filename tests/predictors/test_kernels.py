@@ -9,8 +9,15 @@ from saloc_torch.predictors.kernels.compiler import compiled
 from saloc_torch.predictors.kernels.kernel import Kernel
 
 USED = {
-    "paper": {"guard", "rff"},
-    "adaptive": {"guard", "scaled_imm", "motion_features", "recall", "relative_hedge", "conformal"},
+    "paper": {"guard", "rff.bank"},
+    "adaptive": {
+        "guard",
+        "filters.scaled_imm",
+        "regression.motion_features",
+        "regression.recall",
+        "mixers.relative_hedge",
+        "radius",
+    },
 }
 
 
@@ -21,7 +28,7 @@ def taken(monkeypatch):
 
     def noting(self, module, **given):
         if took := took_tick(self, module, **given):
-            names.add(self._name)
+            names.add(self._name.removeprefix("saloc_torch.predictors."))
         return took
 
     monkeypatch.setattr(Kernel, "took_tick", noting)
@@ -64,7 +71,7 @@ def test_a_tensor_of_another_shape_never_reaches_c(curve, taken, name):
     setattr(bank, name, torch.nn.Parameter(getattr(bank, name)[:, :4], requires_grad=False))
     with pytest.raises(RuntimeError, match="size"):
         bank.update(curve(1)[0])
-    assert "rff" not in taken
+    assert "rff.bank" not in taken
 
 
 def test_without_a_compiler_it_warns_once_and_runs_in_torch(curve, monkeypatch):
@@ -81,7 +88,9 @@ def test_without_a_compiler_it_warns_once_and_runs_in_torch(curve, monkeypatch):
 def test_a_kept_kernel_is_reused_and_a_damaged_one_is_built_again(tmp_path, monkeypatch):
     monkeypatch.setenv("SALOC_CACHE_DIR", str(tmp_path))
     build = functools.partial(
-        compiled.__wrapped__, "guard", (("REAL", "float"), ("SMOOTHING", 1), ("WILD_FACTOR", 2))
+        compiled.__wrapped__,
+        "saloc_torch.predictors.guard",
+        (("REAL", "float"), ("SMOOTHING", 1), ("WILD_FACTOR", 2)),
     )
     assert build()
     (kept,) = (tmp_path / "kernels").iterdir()

@@ -7,8 +7,8 @@ import torch
 from numpy_paper import LoopPaper
 
 from saloc_torch import Hedge, Predictor, SalocError, make_predictor
-from saloc_torch.predictors.hold import Hold
-from saloc_torch.predictors.relative_hedge import RelativeHedge
+from saloc_torch.predictors.filters.hold import Hold
+from saloc_torch.predictors.mixers.relative_hedge import RelativeHedge
 
 
 class Off(Hold):

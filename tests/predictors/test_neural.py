@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from saloc_torch import SalocError, make_predictor
-from saloc_torch.predictors.networks import CHANGE_GAIN, GRU, GRUExpert, MLPExpert
-from saloc_torch.predictors.neural import NeuralExpert
+from saloc_torch.predictors.neural.expert import NeuralExpert
+from saloc_torch.predictors.neural.networks import CHANGE_GAIN, GRU, GRUExpert, MLPExpert
 from saloc_torch.testing import check_predictor
 
 SMALL = {"dt": 0.1, "horizon": 3, "history": 2, "replay": 2, "memory": 0.4}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy_paper import LoopPaper
 
 from saloc_torch import RFF, SalocError
-from saloc_torch.predictors.projection import shortened
+from saloc_torch.predictors.rff.projection import shortened
 
 UNLIKE = {"eta": [0.25, 0.1, 0.05], "sigma": [0.1, 1.0, 0.5], "history": [10, 3, 6], "features": [50, 7, 20]}
 

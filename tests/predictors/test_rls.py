@@ -3,7 +3,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from saloc_torch.predictors.rls import rls_step
+from saloc_torch.predictors.regression.rls import rls_step
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)

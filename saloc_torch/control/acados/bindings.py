@@ -16,8 +16,8 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.acados.cache import solver_library
 from saloc_torch.control.acados.generate import JSON_NAME, MODEL_NAME, describe
 from saloc_torch.control.acados.install import Install
-from saloc_torch.control.model import COMMAND_SIZE, STATE_SIZE
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles.crazyflie import COMMAND_SIZE, STATE_SIZE
 
 
 class Binding:

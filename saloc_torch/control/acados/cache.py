@@ -12,10 +12,11 @@ from pathlib import Path
 import filelock
 
 from saloc_torch.cache import cache_root
-from saloc_torch.control import model, problem
+from saloc_torch.control import problem
 from saloc_torch.control.acados import generate
 from saloc_torch.control.acados.install import WITHOUT_ACADOS, Install, casadi_version, find_compiler
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles import crazyflie
 from saloc_torch.errors import SalocError
 
 SEAL = "seal.sha256"  # written last, so a folder without a matching one was never finished or is damaged
@@ -24,7 +25,7 @@ SEAL = "seal.sha256"  # written last, so a folder without a matching one was nev
 def solver_folder(mpc: MPCProblem, install: Install) -> Path:
     """The folder of a compiled solver for this problem, built now if it is missing or damaged."""
     sources = [
-        Path(str(module.__file__)).read_text(encoding="utf-8") for module in (model, problem, generate)
+        Path(str(module.__file__)).read_text(encoding="utf-8") for module in (crazyflie, problem, generate)
     ]
     key = repr((mpc, install.fingerprint(), casadi_version(), platform.machine(), sources))
     folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:20]

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.control.acados.install import find_acados
-from saloc_torch.control.model import COMMAND_SIZE, STATE_SIZE, derivative, hover_command
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles.crazyflie import COMMAND_SIZE, STATE_SIZE, derivative, hover_command
 
 MODEL_NAME = "saloc_mpc"
 JSON_NAME = "solver.json"

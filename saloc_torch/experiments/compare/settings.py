@@ -8,7 +8,7 @@ from pydantic import Field
 from saloc_torch.experiments.run_settings import Seed, SimulationSettings
 from saloc_torch.plugins import Spec
 from saloc_torch.settings import Settings
-from saloc_torch.world.scenarios import PAPER_SCENARIOS
+from saloc_torch.simulation.scenarios import PAPER_SCENARIOS
 
 MOST_SEEDS = 1000
 

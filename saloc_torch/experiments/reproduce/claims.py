@@ -11,7 +11,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.experiments.reproduce import plan
 from saloc_torch.report.run_folder import read_table
 from saloc_torch.report.statistics import Estimate, Results, estimate
-from saloc_torch.world.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
+from saloc_torch.simulation.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
 
 SLACK = 0.1  # the leeway on a ratio that the paper gives as "about", "comparable" or "close"
 AGILE = ("P1", "P3")

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from saloc_torch.experiments.compare.settings import MOST_SEEDS, BatchSettings, CompareSettings
 from saloc_torch.limits import MAX_DURATION
-from saloc_torch.world.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
+from saloc_torch.simulation.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
 
 PLOTS = ("plot-0.5", "plot-0.9", "plot-0.95", "plot-1.0")
 RFF_MPCS = ("rff-mpc-0.1", "rff-mpc-1.0")

@@ -13,8 +13,8 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.tune.motion import Motion, record
 from saloc_torch.experiments.tune.settings import SHORTEST_MOTION, DataSettings
 from saloc_torch.plugins import Spec
-from saloc_torch.world.interfaces import TICK
-from saloc_torch.world.track import Track
+from saloc_torch.sightings import TICK
+from saloc_torch.tracks.track import Track
 
 HELD_OUT_SCENARIOS = ("lissajous", "letters", "random-walk", "adversarial")
 HELD_OUT_PART = 0.25

@@ -13,18 +13,18 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from saloc_torch.checkpoint import SECTION, describe, read_checkpoint
+from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.torch_mpc import DifferentiableMPC
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.experiments.parts import OPTIMAL, pinned
 from saloc_torch.experiments.run import START_OFFSET
 from saloc_torch.experiments.tune.data import Clip
 from saloc_torch.experiments.tune.settings import DescentSettings
-from saloc_torch.loop.rollout import Rollout
 from saloc_torch.methods import CHECKPOINT_SUFFIX, make_predictor
 from saloc_torch.plugins import Spec, split_spec
 from saloc_torch.predictors.base import Predictor
-from saloc_torch.world.interfaces import TICK
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.rollout import Rollout
 
 RANDOM_FEATURES = ("frequencies", "phases")
 HYPERPARAMETER_PREFIXES = ("log_", "logit_")

@@ -10,12 +10,13 @@ from saloc_torch.arrays import Array
 from saloc_torch.experiments.parts import label
 from saloc_torch.experiments.run import START_OFFSET, make_target
 from saloc_torch.experiments.tune.settings import DataSettings
-from saloc_torch.loop.observer import Observer
+from saloc_torch.forecasting.resampler import Observer
 from saloc_torch.plugins import Spec
-from saloc_torch.world.interfaces import TICK, Target
-from saloc_torch.world.plants import at_rest
-from saloc_torch.world.targets import ReplayedTarget, Sensor
-from saloc_torch.world.track import Track
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.interfaces import Target
+from saloc_torch.simulation.plants import at_rest
+from saloc_torch.simulation.targets import ReplayedTarget, Sensor
+from saloc_torch.tracks.track import Track
 
 SCENARIO_DURATION = 60.0
 PURSUER_LAG = 25  # ticks by which the stand-in for a pursuer trails a scenario's target

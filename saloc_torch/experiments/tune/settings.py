@@ -9,7 +9,7 @@ from saloc_torch.experiments.run_settings import LoopSettings, Seed
 from saloc_torch.limits import MAX_DURATION
 from saloc_torch.plugins import Spec
 from saloc_torch.settings import Settings
-from saloc_torch.world.interfaces import TICK
+from saloc_torch.sightings import TICK
 
 SHORTEST_MOTION = 2.0  # seconds that can be scored
 Seconds = Annotated[float, Field(ge=SHORTEST_MOTION, le=MAX_DURATION)]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from saloc_torch.control.model import GRAVITY
+from saloc_torch.control.vehicles.crazyflie import GRAVITY
 
 ARM = 0.0325  # m from the centre to a motor, along each body axis
 GYRATION = (5.9e-4, 5.9e-4, 1.05e-3)  # inertia per mass, m²

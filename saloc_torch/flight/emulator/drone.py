@@ -8,8 +8,8 @@ from saloc_torch.flight.emulator.airframe import Airframe
 from saloc_torch.flight.emulator.interlocks import Interlocks
 from saloc_torch.flight.emulator.settings import EmulatorSettings, parse_fault
 from saloc_torch.flight.emulator.stabilizer import Stabilizer
+from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.profiles import make_profile
-from saloc_torch.flight.status import Status
 
 STEP_MS = 4
 NOISE = (0.001,) * 3 + (0.005,) * 3 + (0.001,) * 3  # of the estimate, in m, m/s and rad

@@ -3,8 +3,8 @@
 import math
 
 from saloc_torch.flight.emulator.stabilizer import Setpoint
+from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.profiles import LEAST_COMMAND, MOST_COMMAND
-from saloc_torch.flight.status import Status
 
 LEVEL_AFTER, LOCK_AFTER = 0.5, 2.0  # seconds without a setpoint
 FLYING_UNTIL = 2.0  # seconds after the last thrust

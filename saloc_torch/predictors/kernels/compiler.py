@@ -19,16 +19,18 @@ FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-fPIC
 THIS_CPU = ("-march=native", "-mcpu=native")  # compilers for x86 take the first, some for Arm only the second
 
 
-def source(file: str) -> str:
-    return importlib.resources.files(__package__).joinpath(file).read_text("utf-8")
+def source(module: str, suffix: str = ".c") -> str:
+    """The code beside a module."""
+    package, _, stem = module.rpartition(".")
+    return importlib.resources.files(package).joinpath(stem + suffix).read_text("utf-8")
 
 
 @functools.cache
 def compiled(name: str, macros: tuple[tuple[str, Any], ...]) -> Any:
-    """The function `tick` of `name`.c, or None, with a warning, if it cannot be built."""
+    """The function `tick` of the module `name`, or None, with a warning, if it cannot be built."""
     compiler = os.environ.get("CC") or "cc"
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros)
-    code = (definitions + source("common.h") + source(f"{name}.c")).encode()
+    code = (definitions + source(f"{__package__}.common", ".h") + source(name)).encode()
     for cpu in THIS_CPU:
         with (
             contextlib.suppress(OSError, subprocess.CalledProcessError),

@@ -37,17 +37,18 @@ class Call(NamedTuple):
 
 
 class Kernel:
-    """Calls `tick` in `name`.c, whose signature says what to pass: scalars, then arrays, then results.
+    """Calls `tick` in the C file beside a module. Its signature has scalars, then arrays, then results.
 
     Each is found by its name, among the keywords of the call or on the module. A size is read off the arrays
     that have it, and is a macro if it is in capitals. A result `next_x` is kept as the module's state `x`.
-    Those of `constants` that the code names are macros too. `tick` returns 0, or 1 to leave it to torch.
+    So are those of the module's `constants`, its globals, that the code names. `tick` returns 0, or 1 to
+    leave it to torch.
     """
 
-    def __init__(self, name: str, constants: Mapping[str, Any]) -> None:
-        code = source(f"{name}.c")
+    def __init__(self, constants: Mapping[str, Any]) -> None:
+        self._name = constants["__name__"]
+        code = source(self._name)
         named = sorted(constants.keys() & set(re.findall(r"\b[A-Z_]{2,}\b", code)))
-        self._name = name
         self._constants = {key: constants[key] for key in named if isinstance(constants[key], int | float)}
         signature = code.partition("int tick(")[2].partition(")")[0]
         found = [Argument(k, n, re.findall(r"\w+", sizes)) for k, n, sizes in ARGUMENT.findall(signature)]

@@ -1,0 +1,1 @@
+"""The MPC in torch: batched, and with gradients."""

@@ -1,0 +1,68 @@
+"""The MPC on a learned model, with latency compensated."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.learning.dead_reckoning import Reckoner
+from saloc_torch.control.learning.model_error import tilt_towards
+from saloc_torch.control.problem import MPCProblem, Solver
+from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel
+
+LEAST_LAG = 0.4  # MPC steps; RK4 is unstable on less than 0.36
+
+
+class TrimmedMPC:
+    """Solves with a given model, about the tilt that balances its push and drag.
+
+    The cost charges for any tilt, so the plain MPC would rather trail a target than lean into the wind.
+    """
+
+    def __init__(self, solver: Solver, problem: MPCProblem) -> None:
+        self.solver, self._problem = solver, problem
+        self._lowest, self._highest = problem.bounds
+        self._planned: DroneModel | None = None
+
+    def command(self, state: Array, reference: Array, model: DroneModel, lead: float) -> Array:
+        """The command for the state that the drone will have `lead` seconds after the reference begins."""
+        if model is not self._planned:
+            self._planned = model
+            lag = max(model.attitude_lag, LEAST_LAG * self._problem.step)
+            self.solver.set_model(replace(model, attitude_lag=lag, drag=0.0, push=(0.0, 0.0, model.push[2])))
+        reference = reference.copy()
+        reference[:, :3] += lead * reference[:, 3:]
+        reference[:-1, 3:] += lead / self._problem.step * (reference[1:, 3:] - reference[:-1, 3:])
+        balance = model.drag * state[3:6] - model.push + (0, 0, GRAVITY)
+        trim = tilt_towards(balance, state[8])
+        level = state.copy()
+        level[6:8] -= trim
+        command = self.solver.command(level, reference)
+        command[:2] += trim
+        command[3] += model.mass * (np.linalg.norm(balance) - GRAVITY + model.push[2])
+        return command.clip(self._lowest, self._highest)
+
+
+class LearningMPC:
+    """A `Controller`, called every `dt` seconds, for a plant that obeys `latency` seconds late."""
+
+    def __init__(self, solver: Solver, problem: MPCProblem, dt: float, latency: float = 0.0) -> None:
+        self._mpc, self._reckoner = TrimmedMPC(solver, problem), Reckoner(problem.model)
+        self._dt, self._latency, self._time = dt, latency, 0.0
+
+    @property
+    def failures(self) -> int:
+        return self._mpc.solver.failures
+
+    @property
+    def model(self) -> DroneModel:
+        """What has been learned so far."""
+        return self._reckoner.model
+
+    def command(self, state: Array, reference: Array) -> Array:
+        reckoner, arrival = self._reckoner, self._time + self._latency
+        reckoner.measured(self._time, state)
+        command = self._mpc.command(reckoner.state_at(arrival), reference, reckoner.model, self._latency)
+        reckoner.commanded(arrival, command)
+        self._time += self._dt
+        return command

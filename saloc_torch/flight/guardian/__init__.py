@@ -1,0 +1,1 @@
+"""What keeps a drone safe, whatever its tracker does."""

@@ -1,0 +1,115 @@
+"""One drone that we fly: what is believed of it, and the only way to its motors."""
+
+import math
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.learning.dead_reckoning import Reckoner
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.flight.guardian.autopilot import Waypoint, steer
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.link.crazyflie import Link, Reading
+from saloc_torch.flight.profiles import DroneProfile
+
+STALE_AFTER = 0.2  # seconds beyond the link's latency
+DEAF_AFTER = 0.4  # seconds beyond the round trip
+LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explain
+LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
+OFF_THE_GROUND = 0.02  # m
+YAW_GAIN, MAX_YAW_RATE = 2.0, math.radians(90)
+
+
+class Pilot:
+    def __init__(
+        self, name: str, link: Link, profile: DroneProfile, problem: MPCProblem, envelope: Envelope
+    ) -> None:
+        self.name, self.link, self.problem, self.envelope = name, link, problem, envelope
+        self._profile, self._bounds = profile, problem.bounds
+        self.reckoner = Reckoner(problem.model)
+        self.engaged = False
+        """Until it is set, nothing is sent: some firmware arms itself, and would obey."""
+        self.airborne = self.cut = False
+        self.disbelief: str | None = None
+        """Why the drone's estimate is no longer believed. From then on it flies by dead reckoning."""
+        self.reading = link.latest
+        """The last reading that was believed."""
+        self.fresh: list[Reading] = []
+        self.state = self.reading.state
+        """The state (9,) that it will have when this tick's command arrives."""
+        self.now, self.dt = self.reading.time, 0.0
+        self.ground = float(self.state[2])
+        self.other: Array | None = None
+        """The position and velocity (6,) of the real drone that it must keep away from."""
+        self.command = np.zeros(4)
+        self.waypoint: Waypoint | None = None
+
+    @property
+    def stale(self) -> bool:
+        return self.now - self.reading.time > self.link.latency + STALE_AFTER
+
+    @property
+    def deaf(self) -> bool:
+        """Whether our packets seem not to arrive."""
+        return self.now - self.link.last_heard > 2 * self.link.latency + DEAF_AFTER
+
+    def update(self, now: float) -> None:
+        """Take in what the drone has reported."""
+        out_of_touch = self.stale or self.deaf
+        self.now, self.dt = now, min(now - self.now, LONGEST_TICK)
+        if self.airborne and not self.link.health.variance <= self.envelope.limits.max_variance:
+            self.disbelief = self.disbelief or "position estimate is diverging"
+        self.fresh = [reading for reading in self.link.receive() if self._accept(reading)]
+        self.state = self.state_at(now + self.link.latency)
+        if out_of_touch and not self.stale:
+            self.waypoint = None  # the drone may not have followed it
+
+    def state_at(self, time: float) -> Array:
+        return self.reckoner.state_at(time) if self.airborne else self.reading.state
+
+    def send(self, command: Array) -> Array:
+        """Send a command (4,) within the limits of tilt and thrust, and return it as sent."""
+        if not math.isfinite(command.sum()):
+            raise FloatingPointError("The command is not finite.")
+        self.command = command = np.minimum(np.maximum(command, self._bounds[0]), self._bounds[1])
+        if self.cut:
+            self.link.emergency_stop()
+        elif self.engaged:
+            roll, pitch, yaw, thrust = command.tolist()
+            turn = math.remainder(yaw - self.state[8], math.tau) if self.airborne and not self.stale else 0
+            yaw_rate = min(max(YAW_GAIN * turn, -MAX_YAW_RATE), MAX_YAW_RATE)
+            self.link.send(roll, pitch, yaw_rate, self._profile.command(thrust))
+            self.reckoner.commanded(self.now + self.link.latency, command)
+        return command
+
+    def level(self, thrust: float = 0.0) -> None:
+        self.send(np.array([0.0, 0.0, 0.0, thrust]))
+
+    def carry_on(self) -> Waypoint:
+        """The waypoint that it is following, or a new one where it is."""
+        self.waypoint = self.waypoint or Waypoint(self.state, self.envelope.braking)
+        return self.waypoint
+
+    def moving(self, velocity: Array) -> Array:
+        """The command that eases it towards a velocity."""
+        waypoint = self.carry_on()
+        waypoint.advance(velocity, self.dt)
+        return steer(self.state, waypoint, self.reckoner.model, self.problem.max_tilt)
+
+    def _accept(self, reading: Reading) -> bool:
+        (earlier, before), state = self.reading, reading.state
+        if not math.isfinite(state.sum()):
+            self.disbelief = self.disbelief or "estimate is not finite"
+        elif self.airborne:
+            if (state == before).all():
+                return False  # a frozen estimate is as stale as none
+            gap = abs(reading.time - earlier)
+            jump = math.dist(state[:3], before[:3] + gap * (state[3:6] + before[3:6]) / 2)
+            if jump > LARGEST_JUMP + gap * (0.5 + gap):
+                self.disbelief = self.disbelief or f"position estimate jumped by {jump:.2f} m"
+        if self.disbelief:
+            return False
+        self.reading = reading
+        flying_freely = self.airborne and state[2] > self.ground + 2 * OFF_THE_GROUND
+        self.reckoner.measured(*reading, learn=flying_freely and not self.deaf)
+        return True

@@ -1,0 +1,119 @@
+"""What must be true before the motors may start."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.errors import SalocError
+from saloc_torch.flight.clock import Clock
+from saloc_torch.flight.guardian.ending import EndFlight
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.safety import FENCE_MARGIN
+from saloc_torch.flight.sources import RealTarget
+from saloc_torch.sightings import TICK
+
+STEADY_TICKS, LONGEST_WAIT = 50, 10.0
+STEADY_POSITION, STEADY_VARIANCE, LEVEL = 0.1, 0.001, math.radians(15)
+LONGEST_ROUND_TRIP = 0.2  # seconds
+# With other values, the firmware would read our setpoints as rates, velocities or positions.
+FLIGHT_MODES = {
+    "flightmode.althold": 0,
+    "flightmode.poshold": 0,
+    "flightmode.posSet": 0,
+    "flightmode.stabModeRoll": 1,
+    "flightmode.stabModePitch": 1,
+    "flightmode.stabModeYaw": 0,
+    "flightmode.yawMode": 2,
+}
+KALMAN = 2
+
+
+def check_path(name: str, times: Array, positions: Array, envelope: Envelope) -> None:
+    """Raise unless a path (n, 3) keeps its margin inside the fence."""
+    outside = ~(np.abs(positions - envelope.inside(positions)) < 1e-9).all(axis=1)
+    if outside.any():
+        first = outside.argmax()
+        raise SalocError(
+            f"{name} does not fit the fence with {FENCE_MARGIN:g} m to spare: it is at "
+            f"{_shown(positions[first])} after {times[first]:.1f} s. "
+            "Change --safety.fence-low and --safety.fence-high, or --duration."
+        )
+
+
+def wait_until_ready(pilots: Sequence[Pilot], target: RealTarget | None, clock: Clock) -> None:
+    """Return when all has been well for a second. If it will not be, raise with the reason."""
+    for pilot in pilots:
+        _check_modes(pilot)
+    histories: list[deque[Array]] = [deque(maxlen=STEADY_TICKS) for _ in pilots]
+    deadline = clock.now() + LONGEST_WAIT
+    while True:
+        clock.sleep(TICK)
+        for pilot, history in zip(pilots, histories, strict=True):
+            pilot.disbelief = None  # on the ground, an estimate may still recover
+            pilot.update(clock.now())
+            history.append(np.append(pilot.state[:3], pilot.link.health.variance))
+        problems = [
+            f"{pilot.link.uri} is not ready to fly: {problem}."
+            for pilot, history in zip(pilots, histories, strict=True)
+            if (problem := _drone_problem(pilot, history))
+        ]
+        if target and (problem := _target_problem(target, pilots[0], clock.now())):
+            problems.append(problem)
+        if not problems:
+            return
+        if clock.now() > deadline:
+            raise SalocError(problems[0])
+
+
+def _check_modes(pilot: Pilot) -> None:
+    for name, needed in (FLIGHT_MODES | {"stabilizer.estimator": KALMAN}).items():
+        if (value := pilot.link.parameter(name)) not in (None, needed):
+            raise SalocError(f"{pilot.link.uri} is not ready to fly: {name} is {value:g}, not {needed}.")
+
+
+def _drone_problem(pilot: Pilot, history: deque[Array]) -> str | None:
+    (status, variance, battery), state, limits = pilot.link.health, pilot.state, pilot.envelope.limits
+    if status & (Status.LOCKED | Status.CRASHED):
+        return "its firmware is locked after a crash or an emergency stop; restart it"
+    if pilot.stale:
+        return "it sends no usable state"
+    if Status.TUMBLED in status or max(abs(state[6:8])) > LEVEL:
+        return "it does not stand level"
+    if Status.FLYING in status:
+        return "it is flying already"
+    if not status & (Status.CAN_BE_ARMED | Status.CAN_FLY):
+        return "its firmware's own checks have not passed"
+    if battery is not None and battery < limits.takeoff_battery:
+        return f"its battery has {battery:.2f} V, and take-off needs {limits.takeoff_battery:g} V"
+    if 2 * pilot.link.latency > LONGEST_ROUND_TRIP:
+        return f"a round trip on its link takes {2 * pilot.link.latency:.2f} s, over {LONGEST_ROUND_TRIP:g} s"
+    *moved, changed = np.ptp(history, axis=0)
+    steady = len(history) == STEADY_TICKS and max(moved) < STEADY_POSITION and changed < STEADY_VARIANCE
+    if not (steady and variance <= limits.max_variance):
+        return f"its position estimate has not converged (variance {variance:.2g}); check its positioning"
+    if not pilot.envelope.encloses(state[:3], floor=False):
+        return f"it stands at {_shown(state[:3])}, outside the fence"
+    if state[2] > pilot.envelope.low[2] - 0.1:
+        return f"it stands at a height of {state[2]:.2f} m; raise the z of --safety.fence-low to that"
+    return None
+
+
+def _target_problem(target: RealTarget, pursuer: Pilot, now: float) -> str | None:
+    try:
+        target.poll(now)
+    except EndFlight as ending:
+        raise SalocError(str(ending)) from ending.__cause__
+    if (motion := target.motion(now)) is None or target.is_lost(now):
+        return "The target reports no converged, recent position. A source's times must be time.monotonic()."
+    if (distance := math.dist(motion[:2], pursuer.state[:2])) < (needed := pursuer.envelope.clearance):
+        return f"The target is {distance:.2f} m to the side of the pursuer, and take-off needs {needed:g} m."
+    return None
+
+
+def _shown(position: Array) -> str:
+    return f"({', '.join(f'{x:.2f}' for x in position)})"

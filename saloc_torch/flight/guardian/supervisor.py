@@ -1,0 +1,180 @@
+"""The beat of a flight, and the judge of when to hold, land or cut the motors."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from saloc_torch.flight.clock import Clock
+from saloc_torch.flight.guardian.ending import ABORTED, CUT, INTERRUPTED, EndFlight
+from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, land, wait
+from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.process import Signals
+from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.sources import RealTarget
+from saloc_torch.flight.worker import describe
+from saloc_torch.sightings import TICK
+
+TUMBLE = math.radians(70)
+TILT_ALLOWANCE = math.radians(25)  # beyond the commanded limit
+SPEED_ALLOWANCE = 0.75  # m/s beyond the limit
+FORGIVENESS = 0.25  # of the time without a doubt, so that one that comes and goes still adds up
+
+
+class Supervisor:
+    """Flies `pilots`, the pursuer first. `tick` raises EndFlight when they must land."""
+
+    def __init__(
+        self,
+        pilots: Sequence[Pilot],
+        target: RealTarget | None,
+        clock: Clock,
+        signals: Signals,
+        announce: Callable[[str], None],
+        on_tick: Callable[[], None],
+    ) -> None:
+        self.pilots, self.target, self.announce = pilots, target, announce
+        self._clock, self._signals, self._on_tick = clock, signals, on_tick
+        self.limits = pilots[0].envelope.limits
+        self.status, self.reason = "finished", ""
+        self.due = self.now = clock.now()
+        """When this tick should have begun, and when it did."""
+        self.holding = False
+        """Whether anything has been doubted in this tick."""
+        self._doubts: dict[str, float] = {}
+        self._doubted: set[str] = set()
+        self._reported: set[str] = set()
+        self._landing = False
+
+    def tick(self, catch_up: bool = False) -> None:
+        """Wait for the next tick, and look at everything. To catch up is to skip no tick after a pause."""
+        self.due += TICK
+        self._clock.sleep(self.due - self._clock.now())
+        self.now = self._clock.now()
+        if not catch_up:
+            self.due = max(self.due, self.now - TICK)
+        for pilot in self.pilots:
+            pilot.update(self.now)
+        self._forgive()
+        self._obey_signals()
+        for pilot in self.pilots:
+            if pilot.engaged and not pilot.cut:
+                self._watch(pilot)
+        self._guarded(self._watch_target)
+        self._guarded(self._on_tick)
+        if self.reason and not self._landing:
+            raise EndFlight(self.reason)
+
+    def perform(self, *manoeuvres: Manoeuvre) -> None:
+        """Fly one manoeuvre for each pilot. One that is done waits for the other."""
+        while True:
+            done = [next(manoeuvre, True) for manoeuvre in manoeuvres]
+            if all(done):
+                return
+            for pilot, waits in zip(self.pilots, done, strict=True):
+                if waits:
+                    next(wait(pilot))
+            self.tick()
+
+    def land(self) -> None:
+        """Bring every drone down, whatever has happened or happens."""
+        self._landing = True
+        if any(pilot.airborne and not pilot.cut for pilot in self.pilots):
+            self.announce("Landing.")
+        try:
+            self.perform(*map(land, self.pilots))
+        except BaseException as error:
+            self.end(f"The landing failed with {describe(error)}", CUT)
+            for pilot in self.pilots:
+                if pilot.engaged:
+                    pilot.link.emergency_stop()
+            raise
+
+    def doubt(self, reason: str, patience: float | None = None, hold: bool = True) -> None:
+        """Hold for this tick, and land if the same doubt lasts."""
+        if hold and reason not in self._doubts and not self._landing:
+            self.announce(f"{reason} Holding.")
+        self.holding |= hold
+        self._doubted.add(reason)
+        self._doubts[reason] = self._doubts.get(reason, 0) + self.pilots[0].dt
+        if self._doubts[reason] > (self.limits.patience if patience is None else patience):
+            self.end(reason)
+
+    def end(self, reason: str, status: str = ABORTED) -> None:
+        """Have the flight end. The first reason stands, and a cut is added to it."""
+        if reason in self._reported:
+            return
+        self._reported.add(reason)
+        self.announce(reason)
+        if not self.reason or status == CUT:
+            self.status, self.reason = status, f"{self.reason} {reason}".lstrip()
+
+    def _forgive(self) -> None:
+        for reason in self._doubts.keys() - self._doubted:
+            self._doubts[reason] -= FORGIVENESS * TICK
+            if self._doubts[reason] <= 0:
+                del self._doubts[reason]
+        self._doubted.clear()
+        self.holding = False
+
+    def _obey_signals(self) -> None:
+        if self._signals.land:
+            self.end(f"Stopped by {self._signals.land}.", INTERRUPTED)
+        if self._signals.cut:
+            for pilot in self.pilots:
+                # Once it is down, a stop would only leave the firmware locked.
+                if pilot.engaged and pilot.command[3] > 0:
+                    self._cut(pilot, "A second Ctrl-C cut the motors.")
+
+    def _watch(self, pilot: Pilot) -> None:
+        (status, _, battery), state, name = pilot.link.health, pilot.reading.state, pilot.name
+        # The newest attitude counts even when the position that came with it is not believed.
+        roll, pitch = pilot.link.latest.state[6:8].tolist()
+        tilt = math.acos(math.cos(roll) * math.cos(pitch)) if math.isfinite(roll + pitch) else 0.0
+        if status & (Status.TUMBLED | Status.CRASHED) or tilt > TUMBLE:
+            self._cut(pilot, f"The {name} tumbled, so its motors were cut.")
+        elif Status.LOCKED in status or (pilot.airborne and Status.CAN_FLY not in status):
+            self._cut(pilot, f"The {name}'s firmware stopped its motors.")
+        elif pilot.disbelief:
+            self.end(f"The {name}'s {pilot.disbelief}.")
+        elif pilot.stale:
+            self.doubt(f"The {name}'s state is stale.")
+        elif not pilot.envelope.encloses(state[:3], floor=False):
+            self.end(f"The {name} left the fence.")
+        elif math.hypot(*state[3:6]) > self.limits.max_speed + SPEED_ALLOWANCE:
+            self.end(f"The {name} flew too fast.")
+        elif tilt > pilot.problem.max_tilt + TILT_ALLOWANCE:
+            self.end(f"The {name} tilted too far.")
+        elif pilot.deaf:
+            self.doubt(f"The {name} does not hear our commands.")
+        if pilot.airborne and battery is not None and battery < self.limits.landing_battery:
+            self.doubt(f"The {name}'s battery is low.", hold=False)
+
+    def _watch_target(self) -> None:
+        if self.target is None:
+            return
+        pursuer, *flown = self.pilots
+        try:
+            self.target.poll(self.now)
+        finally:
+            pursuer.other = flown[0].state[:6] if flown else self.target.motion(self.now)
+        for pilot in flown:
+            pilot.other = pursuer.state[:6]
+        other = pursuer.other
+        if pursuer.airborne and other is not None:
+            if math.dist(pursuer.state[:3], other[:3]) < self.limits.separation:
+                self.end("The target came too close.")
+            elif self.target.is_lost(self.now) and not self._landing:
+                self.doubt("The target is lost.", self.limits.target_patience)
+
+    def _cut(self, pilot: Pilot, reason: str) -> None:
+        pilot.cut = True
+        pilot.link.emergency_stop()
+        self.end(reason, CUT)
+
+    def _guarded(self, step: Callable[[], None]) -> None:
+        """Run a step that a landing can do without."""
+        try:
+            step()
+        except EndFlight as ending:
+            self.end(str(ending))
+        except Exception as error:
+            self.end(describe(error))

@@ -1,0 +1,1 @@
+"""From timestamped sightings to the MPC's reference."""

@@ -1,0 +1,73 @@
+"""From samples that come late, unevenly or not at all to a predictor's regular ticks."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.forecasting.screen import Screen
+from saloc_torch.sightings import LONGEST_BRIDGE, Sample
+
+LONGEST_REACH = 0.26  # ticks past the newest sample that a position may be extrapolated
+FIT_SPAN = 1.5  # ticks; of a sensor that is faster than the ticks, all samples in this span count
+
+
+class Observer:
+    """Resamples by timestamp onto a grid of `dt`, as far as the samples so far reach.
+
+    A predictor therefore runs on the samples' clock, which may trail the controller's: `time` says where it
+    stands. Across a jump, or a gap over `longest_bridge`, nothing is invented: the grid starts again.
+    """
+
+    def __init__(self, dt: float, longest_bridge: float = LONGEST_BRIDGE) -> None:
+        self._dt, self._longest_bridge = dt, longest_bridge
+        self._screen = Screen(dt)
+        self._recent: deque[Sample] = deque()
+        self._given: Sample | None = None
+
+    @property
+    def time(self) -> float:
+        """The time of the last position given; −inf before the first."""
+        return -math.inf if self._given is None else self._given.time
+
+    def positions(self, samples: Iterable[Sample]) -> list[Array]:
+        """The positions on the grid that these samples settle."""
+        positions, recent = [], self._recent
+        for sample, jumped in self._screen.passed(samples):
+            earlier = recent[-1] if recent else None
+            if earlier is None or jumped or sample.time - earlier.time > self._longest_bridge:
+                recent.clear()
+                recent.append(sample)
+                self._given = sample
+                positions.append(sample.position)
+                continue
+            recent.append(sample)
+            while sample.time - recent[0].time > FIT_SPAN * self._dt + 1e-6:
+                recent.popleft()
+            while self.time + self._dt <= sample.time + 1e-9:
+                positions.append(self._give(earlier, sample))
+        newest, given = recent[-1] if recent else None, self._given
+        if newest and given and given.time + self._dt <= newest.time + LONGEST_REACH * self._dt:
+            positions.append(self._give(given, newest))
+        return positions
+
+    def _give(self, earlier: Sample, later: Sample) -> Array:
+        time = self.time + self._dt
+        beyond = (time - later.time) / (later.time - earlier.time)
+        if len(self._recent) > 2:
+            self._given = Sample(time, _on_fitted_line(self._recent, time))
+        elif abs(beyond) < 1e-6:
+            self._given = later
+        else:
+            self._given = Sample(time, later.position + beyond * (later.position - earlier.position))
+        return self._given.position
+
+
+def _on_fitted_line(samples: Iterable[Sample], time: float) -> Array:
+    """The least-squares line through `samples`, at `time`: less noise than any one of them, and no lag."""
+    times, positions = (np.array(column) for column in zip(*samples, strict=True))
+    middle = times.mean()
+    apart = times - middle
+    return (1 / len(times) + apart * ((time - middle) / apart.dot(apart))) @ positions

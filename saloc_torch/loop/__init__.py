@@ -1,1 +1,0 @@
-"""The one closed loop, and how it is scored."""

@@ -1,0 +1,1 @@
+"""Experts with a model of motion: Kalman, IMM and Wiener filters."""

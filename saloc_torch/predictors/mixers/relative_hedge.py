@@ -1,0 +1,82 @@
+"""A Hedge with no unit in it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Unpack
+
+import torch
+from torch import Tensor, nn
+
+from saloc_torch.errors import check_positive
+from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.history import running_share
+from saloc_torch.predictors.kernels.kernel import Kernel
+from saloc_torch.predictors.mixers.mixer import Mixer
+
+LEAST_ERROR = 1e-7  # metres
+UNIT_MEMORY = 0.6  # seconds
+MOST_BEHIND = 1.35  # times the least error; bounded, so that an expert that was hopeless can soon lead
+LEAD_POWER = 1.5
+WARM_UP = 1.5  # seconds over which the power grows; the first errors say little
+KERNEL = Kernel(globals())
+
+
+class RelativeHedge(Mixer):
+    """Weights in proportion to prior · L^−power, where L is an expert's discounted error, as issued.
+
+    Errors count in units of the least recent one. So one setting serves slow and fast targets, and the large
+    errors of a wild spell do not drown out what tells the experts apart in the calm that follows. Long
+    forecasts count less, since their errors are large, and are old news when they come.
+
+    Args:
+        memory: seconds after which an error counts e times less.
+        power: at 26, an expert with 5% more error than another has about a quarter of its weight.
+        prior: by expert's name; 1 for those that are not named.
+    """
+
+    losses: Tensor
+    unit: Tensor
+    probabilities: Tensor
+    emphasis: Tensor
+    log_prior: Tensor
+
+    def __init__(
+        self,
+        experts: Sequence[Predictor],
+        *,
+        memory: float = 2.2,
+        power: float = 26.0,
+        prior: Mapping[str, float] | None = None,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(experts, **common)
+        check_positive(memory=memory, power=power)
+        self.log_power = nn.Parameter(torch.tensor([math.log(power)]), requires_grad=False)
+        self.log_memory = nn.Parameter(torch.tensor([math.log(memory)]), requires_grad=False)
+        log_prior = torch.tensor([[math.log((prior or {}).get(name, 1))] for name in self.expert_names])
+        per_lead = torch.arange(1, self.horizon + 1).unsqueeze(1) ** -LEAD_POWER
+        self.register_buffer("log_prior", log_prior, persistent=False)
+        self.register_buffer("emphasis", per_lead / per_lead.sum(), persistent=False)
+
+    def start(self, position: Tensor) -> None:
+        super().start(position)
+        losses = position.new_zeros(len(position), len(self.expert_names), 1)
+        self.keep(
+            losses=losses, unit=position.new_zeros(len(position), 1, 1), probabilities=losses.softmax(1)
+        )
+
+    def weigh(self, errors: Tensor) -> Tensor:
+        share = running_share(self.dt / UNIT_MEMORY, self.ticks)
+        trust = min(1, self.ticks * self.dt / WARM_UP)
+        if not KERNEL.took_tick(self, errors=errors, share=share, trust=trust):
+            self._weigh_in_torch(errors, share, trust)
+        return self.probabilities
+
+    def _weigh_in_torch(self, errors: Tensor, share: float, trust: float) -> None:
+        decay = torch.exp(-self.dt * torch.exp(-self.log_memory))
+        error = errors @ self.emphasis + LEAST_ERROR
+        least = error.amin(1, keepdim=True)
+        unit = self.unit.lerp(least, share)
+        losses = torch.lerp(error.minimum(MOST_BEHIND * least.maximum(unit)) / unit, self.losses, decay)
+        logits = self.log_prior.addcmul(losses.log(), self.log_power.exp(), value=-trust)
+        self.keep(losses=losses, unit=unit, probabilities=logits.softmax(1))

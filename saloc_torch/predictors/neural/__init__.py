@@ -1,0 +1,1 @@
+"""Networks as online experts, and their optimisers."""

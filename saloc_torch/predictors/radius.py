@@ -1,0 +1,104 @@
+"""A radius around each forecast position, calibrated online."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from saloc_torch.errors import check_within
+from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.kernels.kernel import Kernel
+from saloc_torch.predictors.online import OnlineModule
+
+ERROR_MEMORY = 1.5  # seconds over which the usual error is averaged
+NOISE_MEMORY = 5.0
+CALIBRATION_RATE = 0.5  # per second
+SMOOTHING_REACH = 0.2  # seconds each way
+LEAST_ERROR = 1e-6  # metres; keeps the radius from vanishing on a perfectly still target
+LEAST_SHARE = 0.1  # of the squared radius, that is left when the noise is taken out
+NOISE_WEIGHT = 1.5  # noise widens a high quantile by more than its mean square
+LOG_FACTOR_RANGE = 4.0
+FIRST_SPEED = 0.5  # m/s; sets the radius until a forecast has been checked
+KERNEL = Kernel(globals())
+
+
+class ConformalRadius(OnlineModule):
+    """Adaptive conformal prediction: bound = usual error · exp(θ), with θ ← θ + rate·(missed − allowed).
+
+    While θ stays inside its range, the share of misses over T seconds is within 2·range/(rate·T) of the
+    allowed share, whatever the target does. Each horizon step has its own θ.
+
+    A good forecast is closer to the target than a reading is. So forecasts are checked against a parabola
+    through the readings on either side, and the noise that is left in that is taken out of the radius.
+    """
+
+    readings: Tensor
+    issued: Tensor  # (streams, ticks, horizon, dim)
+    bounds: Tensor  # (streams, ticks, horizon)
+    radius: Tensor  # (streams, horizon), for the newest forecast
+    log_usual_error: Tensor
+    log_factor: Tensor
+    scatter: Tensor  # the mean squared distance of the readings from their parabola
+    smoother: Tensor
+    steps: Tensor
+    due: Tensor
+
+    def __init__(self, coverage: float, dim: int, dt: float, stride: int, horizon: int) -> None:
+        check_within(0.5, 0.999, coverage=coverage)
+        super().__init__(dim)
+        self.allowed, self.dt, self.stride, self.horizon = 1 - coverage, dt, stride, horizon
+        self.reach = max(2, round(SMOOTHING_REACH / dt))
+        self.delay = horizon * stride + self.reach
+        smoother = np.linalg.pinv(np.vander(np.linspace(-1, 1, 2 * self.reach + 1), 3))[-1]
+        self.noise_per_scatter = NOISE_WEIGHT * float(smoother[self.reach] / (1 - smoother[self.reach]))
+        steps = torch.arange(horizon)
+        self.register_buffer("smoother", torch.tensor(smoother.tolist()).unsqueeze(1), persistent=False)
+        self.register_buffer("steps", steps, persistent=False)
+        self.register_buffer("due", (horizon - 1 - steps) * stride, persistent=False)
+
+    def start(self, position: Tensor) -> None:
+        lead = (self.steps + 1).to(position.dtype) * (self.stride * self.dt)
+        self.keep(
+            readings=filled(position, len(self.smoother)),
+            issued=position.new_zeros(len(position), self.delay, self.horizon, self.dim),
+            bounds=position.new_zeros(len(position), self.delay, self.horizon),
+            radius=position.new_zeros(len(position), self.horizon),
+            log_usual_error=(FIRST_SPEED / 2 * lead).log().repeat(len(position), 1),
+            log_factor=position.new_full((len(position), self.horizon), 0.7),
+            scatter=position.new_zeros(len(position), 1),
+        )
+
+    def update(self, position: Tensor, forecast: Tensor) -> None:
+        """Check the forecasts that have fallen due, and file the new `forecast`."""
+        self._start_if_new(position)
+        if not KERNEL.took_tick(self, position=position, forecast=forecast):
+            self._update_in_torch(position.detach(), forecast.detach())
+        self._count_tick()
+
+    def _update_in_torch(self, position: Tensor, forecast: Tensor) -> None:
+        readings = pushed(self.readings, position)
+        middle = readings[:, self.reach : self.reach + 1]
+        off_middle = ((readings - middle) * self.smoother).sum(1, keepdim=True)
+        due, bound = self.issued[:, self.due, self.steps], self.bounds[:, self.due, self.steps]
+        error = torch.linalg.vector_norm(due - middle - off_middle, dim=-1).nan_to_num(0, 0, 0)
+        missed = (error > bound).to(error.dtype)
+        log_factor = self.log_factor.add(missed - self.allowed, alpha=CALIBRATION_RATE * self.dt)
+        log_usual_error = self.log_usual_error.lerp(
+            (error + LEAST_ERROR).log(), min(1, self.dt / ERROR_MEMORY)
+        )
+        if self.ticks < self.delay:
+            was_issued = self.due >= self.delay - self.ticks
+            log_factor = log_factor.where(was_issued, self.log_factor)
+            log_usual_error = log_usual_error.where(was_issued, self.log_usual_error)
+        log_factor = log_factor.clamp(-LOG_FACTOR_RANGE, LOG_FACTOR_RANGE)
+        bound = (log_usual_error + log_factor).exp()
+        scatter = self.scatter.lerp((off_middle * off_middle).sum(-1), min(1, self.dt / NOISE_MEMORY))
+        squared = bound.square()
+        self.keep(
+            readings=readings,
+            issued=pushed(self.issued, forecast),
+            bounds=pushed(self.bounds, bound),
+            log_usual_error=log_usual_error,
+            log_factor=log_factor,
+            scatter=scatter,
+            radius=squared.sub(scatter, alpha=self.noise_per_scatter).maximum(LEAST_SHARE * squared).sqrt(),
+        )

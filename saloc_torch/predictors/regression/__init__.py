@@ -1,0 +1,1 @@
+"""Experts that learn what others leave: ridge and recursive least squares, and recall."""

@@ -1,0 +1,115 @@
+"""Least-squares experts that learn what two simpler ones leave."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Unpack
+
+import torch
+from torch import Tensor, nn
+
+from saloc_torch.errors import SalocError
+from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.regression.motion_features import MotionFeatures
+from saloc_torch.predictors.regression.ridge import Regression
+
+REFIT_INTERVAL = 0.2  # seconds
+KINEMATIC, SPECTRAL = 0, 1
+
+
+@dataclass(frozen=True)
+class Member:
+    """One `Regression` of a bank."""
+
+    base: int
+    """KINEMATIC or SPECTRAL: the forecast that it corrects."""
+    ridges: Mapping[str, float]
+    """The groups of `MotionFeatures` that it sees, each with its ridge."""
+    memory: float
+    history: float = 0.0
+    """Seconds of past velocities that it sees."""
+    per_axis: bool = False
+
+
+class RidgeBank(Predictor):
+    """Two base experts, and after them regressions from features of the recent motion to their errors."""
+
+    unlabelled: Tensor  # (streams, ticks, dim, inputs + 2 · horizon): features, and the bases' forecasts
+    weights: Tensor  # (streams, dim, inputs, regressions · horizon)
+    forecasts: Tensor
+    label_ticks: Tensor
+    bases: Tensor
+
+    def __init__(
+        self,
+        kinematic: Predictor,
+        spectral: Predictor,
+        members: Mapping[str, Member],
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(**common)
+        if not members:
+            raise SalocError("A RidgeBank needs one or more members.")
+        self.kinematic, self.spectral, self._members = kinematic, spectral, list(members.values())
+        self._names = [kinematic.label, spectral.label, *members]
+        self.refit_ticks = max(1, round(REFIT_INTERVAL / self.dt))
+        self.label_delay = self.horizon * self.stride
+        history = max(self.dt, *(member.history for member in self._members))
+        waiting = self.label_delay + self.refit_ticks
+        self.motion = MotionFeatures(self.dim, self.dt, self.horizon, history, waiting, self.generator())
+        self.regressions = nn.ModuleList(map(self._regression, self._members))
+        issue_ticks = len(self.motion.filters) + torch.arange(-waiting, -self.label_delay).unsqueeze(1)
+        leads = self.stride * torch.arange(1, self.horizon + 1)
+        self.register_buffer("label_ticks", issue_ticks + leads, persistent=False)
+        self.register_buffer("bases", torch.tensor([each.base for each in self._members]), persistent=False)
+
+    @property
+    def member_names(self) -> Sequence[str]:
+        return self._names
+
+    def start(self, position: Tensor) -> None:
+        streams, size, inputs = len(position), len(self._names), self.motion.inputs
+        held = filled(position, self.horizon)
+        nothing = torch.cat((position.new_zeros(streams, self.dim, inputs), held.mT, held.mT), dim=2)
+        self.keep(
+            unlabelled=filled(nothing, self.label_delay + self.refit_ticks),
+            weights=position.new_zeros(streams, self.dim, inputs, len(self._members) * self.horizon),
+            forecasts=filled(held, size),
+        )
+
+    def learn(self, position: Tensor, context: Tensor | None) -> None:
+        for base in (bases := (self.kinematic, self.spectral)):
+            base.advance(position, context)
+        kinematic, spectral = (base.forecast() for base in bases)
+        features = self.motion.forward(position, kinematic, spectral)
+        self.keep(unlabelled=pushed(self.unlabelled, torch.cat((features, kinematic.mT, spectral.mT), dim=2)))
+        if self.ticks >= self.label_delay and (self.ticks - self.label_delay + 1) % self.refit_ticks == 0:
+            self._refit()
+        corrections = (features.unsqueeze(2) @ self.weights).view(len(position), self.dim, -1, self.horizon)
+        plain = torch.stack((kinematic, spectral), dim=1)
+        corrected = plain.index_select(1, self.bases) + corrections.permute(0, 2, 3, 1)
+        self.keep(forecasts=torch.cat((plain, corrected), dim=1))
+
+    def member_forecasts(self) -> Tensor:
+        return self.forecasts
+
+    def _regression(self, member: Member) -> Regression:
+        motion = self.motion
+        ridges = {
+            column: ridge
+            for group, ridge in member.ridges.items()
+            for column in motion.groups[group]
+            if group != "velocities" or motion.ages[column] < member.history
+        }
+        return Regression(ridges, member.memory, member.per_axis, self.dim, self.dt, self.step, self.horizon)
+
+    def _refit(self) -> None:
+        """Learn the samples whose labels have all arrived."""
+        samples = self.unlabelled[:, : self.refit_ticks].transpose(1, 2)
+        features, *bases = samples.split((self.motion.inputs, self.horizon, self.horizon), dim=-1)
+        happened = self.motion.past[:, self.label_ticks].permute(0, 3, 1, 2)
+        fitted = [
+            regression.forward(features, happened - bases[member.base])
+            for regression, member in zip(self.regressions, self._members, strict=True)
+        ]
+        self.keep(weights=torch.cat(fitted, dim=3))

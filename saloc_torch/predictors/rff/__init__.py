@@ -1,0 +1,1 @@
+"""The paper's learners: random Fourier features, trained by projected gradient descent."""

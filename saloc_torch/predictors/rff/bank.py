@@ -1,0 +1,206 @@
+"""The paper's random-Fourier-feature predictors (its ISO module), as one batched bank."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from saloc_torch.errors import SalocError, check_count, check_positive, unknown_name
+from saloc_torch.limits import MAX_BANK_NUMBERS, MAX_EXPERTS, MAX_FEATURES, MAX_HISTORY
+from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.kernels.kernel import Kernel
+from saloc_torch.predictors.rff.projection import shortened
+
+# Each kernel's spectrum at σ = 1: exp(−σ²‖d‖₂²/2) has a normal one, exp(−σ‖d‖₁) a Cauchy one.
+SPECTRA = {"gaussian": Tensor.normal_, "laplace": Tensor.cauchy_}
+KERNEL = Kernel(globals())
+KERNEL_STACK = 100_000  # numbers; a learner that needs more stays in torch
+
+
+class RFF(Predictor):
+    """A bank of P predictors, each with one learner per horizon step.
+
+    Learner j gives the mean velocity over step j as Σᵢ αᵢ·cos(wᵢ·z + bᵢ)/√M, where z holds the last τ
+    positions, one `step` apart, and if `chained` also the positions that learners 0 … j−1 predicted.
+    At every tick α ← Π(α − η∇‖error‖²), where Π moves each αᵢ into a ball of `weight_radius`.
+
+    Args:
+        eta: the learning rate η. This and the next three take one value, or one for each predictor.
+        sigma: the scale σ of w. A small σ is a wide kernel.
+        history: τ.
+        features: M.
+        kernel: "gaussian" or "laplace".
+        native: on a CPU, when no gradient is asked for, run the same equations as one call into C.
+
+    >>> bank = RFF(eta=[0.25, 0.1], sigma=[0.1, 1.0])
+    >>> bank.update(torch.zeros(5, 3))
+    >>> bank.predict().shape
+    torch.Size([5, 10, 3])
+    """
+
+    past: Tensor  # (streams, ticks, dim)
+    alpha: Tensor  # (streams, P, horizon, dim, M)
+    forecasts: Tensor  # (streams, P, horizon, dim)
+    errors: Tensor  # (streams, P)
+    histories: Tensor
+    slot_mask: Tensor
+    feature_scale: Tensor
+    slot_ticks: Tensor
+
+    def __init__(
+        self,
+        eta: float | Sequence[float] = 0.25,
+        sigma: float | Sequence[float] = 0.1,
+        history: int | Sequence[int] = 10,
+        features: int | Sequence[int] = 50,
+        *,
+        kernel: str = "gaussian",
+        chained: bool = True,
+        weight_radius: float = 100.0,
+        native: bool = True,
+        **common: Unpack[Common],
+    ) -> None:
+        super().__init__(**common)
+        if kernel not in SPECTRA:
+            raise unknown_name("kernel", kernel, SPECTRA)
+        check_positive(weight_radius=weight_radius)
+        if not isinstance(chained, bool):
+            raise SalocError(f"chained is true or false, not {chained!r}.")
+        self._use_kernels(native)
+        members = _members(eta=eta, sigma=sigma, history=history, features=features)
+        etas, sigmas, histories, counts = zip(*members, strict=True)
+        self.chained, self.weight_radius = chained, weight_radius
+        self.history = max(histories)
+
+        # Members are padded to the longest history and the most features; masks silence the padding.
+        slots = self.history + (self.horizon - 1 if chained else 0)
+        shape = (len(members), self.horizon, slots * self.dim, max(counts))
+        if math.prod(shape) > MAX_BANK_NUMBERS:
+            raise SalocError(
+                f"This bank needs {math.prod(shape):,} frequencies; the limit is {MAX_BANK_NUMBERS:,}. "
+                "Use fewer predictors or features, or a shorter history."
+            )
+        generator = self.generator()
+        self.frequencies = _frozen(SPECTRA[kernel](torch.empty(shape), generator=generator))
+        self.phases = _frozen(2 * math.pi * torch.rand(*shape[:2], 1, shape[3], generator=generator))
+        self.log_eta = _frozen(torch.tensor([math.log(value) for value in etas]))
+        self.log_sigma = _frozen(torch.tensor([math.log(value) for value in sigmas]))
+
+        slot, learner = torch.arange(slots), torch.arange(self.horizon).unsqueeze(1)
+        used = (slot >= self.history - torch.tensor(histories).view(-1, 1, 1)) & (
+            slot < self.history + learner
+        )
+        scale = [[count**-0.5] * count + [0.0] * (shape[3] - count) for count in counts]
+        self.register_buffer(
+            "slot_mask", used.repeat_interleave(self.dim, -1).unsqueeze(-1), persistent=False
+        )
+        self.register_buffer("feature_scale", torch.tensor(scale).view(-1, 1, 1, shape[3]), persistent=False)
+        self.register_buffer("histories", torch.tensor(histories), persistent=False)
+        self.register_buffer("slot_ticks", self._slot_ticks(slot, learner), persistent=False)
+        small = (self.dim + 5) * (shape[3] + 3 * (self.history + self.horizon)) <= KERNEL_STACK
+        self._kernel_inputs = shape[2] if small else None
+
+    def _slot_ticks(self, slot: Tensor, learner: Tensor) -> Tensor:
+        """Where in `past` each learner finds its inputs (horizon, 3, slots): to train, re-forecast, forecast.
+
+        Training fills the chained slots with what was then observed. A forecast fills them with its newest
+        position, to which the chain adds the predicted displacements.
+        """
+        training = (slot + self.horizon - 1 - learner).clamp(max=self.history + self.horizon - 1)
+        reforecast = slot.clamp(max=self.history - 1).expand_as(training)
+        return torch.stack((training, reforecast, reforecast + self.horizon), dim=1) * self.stride
+
+    @property
+    def member_names(self) -> Sequence[str]:
+        size = len(self.log_eta)
+        return [self.label] if size == 1 else [f"{self.label}{index + 1}" for index in range(size)]
+
+    def start(self, position: Tensor) -> None:
+        size, horizon, _, features = self.frequencies.shape
+        self.keep(
+            past=filled(position, (self.history + horizon - 1) * self.stride + 1),
+            alpha=position.new_zeros(len(position), size, horizon, self.dim, features),
+            forecasts=position.new_zeros(len(position), size, horizon, self.dim),
+            errors=position.new_zeros(len(position), size),
+        )
+
+    def learn(self, position: Tensor, context: Tensor | None) -> None:
+        # Frequencies of another length would fit the kernel's signature, but not its loops.
+        fits = self._parameters["frequencies"].shape[2] == self._kernel_inputs  # type: ignore[union-attr]
+        if not (fits and KERNEL.took_tick(self, position=position)):
+            self._step_in_torch(position)
+
+    def member_forecasts(self) -> Tensor:
+        return self.forecasts
+
+    def refit_errors(self) -> Tensor:
+        """The paper's score (streams, P): today's weights forecast the last horizon again.
+
+        It is the RMS over that horizon of the velocity error times the step.
+        """
+        return self.errors
+
+    def _step_in_torch(self, position: Tensor) -> None:
+        past = pushed(self.past, position)
+        frequencies = self.frequencies * (self.log_sigma.exp().view(-1, 1, 1, 1) * self.slot_mask)
+        inputs = past[:, self.slot_ticks].flatten(-2)
+        phase = torch.einsum("bnrf,pnfm->bpnrm", inputs, frequencies) + self.phases
+        observed = past[:, None, -1 - self.horizon * self.stride :: self.stride].diff(dim=2)
+
+        # Every learner's label that arrives now is the mean velocity over the last step.
+        features = phase[..., :1, :].cos() * self.feature_scale
+        error = (self.alpha * features).sum(-1) - observed[:, :, -1:] / self.step
+        gradient = 2 * error.unsqueeze(-1) * features
+        alpha = shortened(
+            self.alpha - self.log_eta.exp().view(-1, 1, 1, 1) * gradient, self.weight_radius, dim=-2
+        )
+
+        readout = (alpha * (self.step * self.feature_scale)).mT
+        if self.chained:
+            strides = self._chain(phase[..., 1:, :], readout, frequencies)
+        else:
+            strides = phase[..., 1:, :].cos() @ readout
+        again, ahead = strides.unbind(3)
+        self.keep(
+            past=past,
+            alpha=alpha,
+            forecasts=position.view(-1, 1, 1, self.dim) + ahead.cumsum(2),
+            errors=torch.linalg.vector_norm(again - observed, dim=(2, 3)) / math.sqrt(self.horizon),
+        )
+
+    def _chain(self, phase: Tensor, readout: Tensor, frequencies: Tensor) -> Tensor:
+        """Each step's displacement in turn, as each learner sees where the earlier ones led."""
+        links = frequencies[:, :, self.history * self.dim :].unbind(1)
+        phases, readouts = phase.unbind(2), readout.unbind(2)
+        strides = [phases[0].cos() @ readouts[0]]
+        reached = [strides[0]]
+        for j in range(1, self.horizon):
+            shift = torch.cat(reached, dim=-1) @ links[j][:, : j * self.dim]
+            strides.append((phases[j] + shift).cos() @ readouts[j])
+            reached.append(reached[-1] + strides[-1])
+        return torch.stack(strides, dim=2)
+
+
+def _frozen(values: Tensor) -> nn.Parameter:
+    return nn.Parameter(values, requires_grad=False)
+
+
+def _members(**settings: Any) -> list[tuple[Any, ...]]:
+    """Each predictor's (η, σ, τ, M), from values that are shared or given one each."""
+    listed = {name: value.tolist() if hasattr(value, "tolist") else value for name, value in settings.items()}
+    sizes = {name: len(value) for name, value in listed.items() if isinstance(value, list | tuple)}
+    if len(set(sizes.values())) > 1:
+        raise SalocError(f"Give one value, or one for each predictor; these lists differ in length: {sizes}.")
+    size = max(sizes.values(), default=1)
+    check_count(MAX_EXPERTS, predictors=size)
+    members = list(
+        zip(*(value if name in sizes else [value] * size for name, value in listed.items()), strict=True)
+    )
+    for eta, sigma, history, features in members:
+        check_positive(eta=eta, sigma=sigma)
+        check_count(MAX_HISTORY, history=history)
+        check_count(MAX_FEATURES, features=features)
+    return members

@@ -1,0 +1,1 @@
+"""The shadow pursuer, regret and the metrics."""

@@ -1,0 +1,1 @@
+"""Scenarios, plants and sensors, and the loops that join them to a Tracker."""

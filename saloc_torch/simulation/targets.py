@@ -1,0 +1,94 @@
+"""Simulated targets: a drone that flies a scenario, and a recording that is replayed."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.problem import MPCProblem, Solver
+from saloc_torch.plugins import Spec, split_spec
+from saloc_torch.sightings import TICK, Sample
+from saloc_torch.simulation.interfaces import Sighting
+from saloc_torch.simulation.plants import NominalPlant, at_rest
+from saloc_torch.simulation.scenarios import SCENARIOS, Scenario
+from saloc_torch.tracks.track import Track
+
+VELOCITY_SPAN = 0.04  # seconds each way over which a recording's velocity is measured
+CLOCK_SLACK = 1e-6  # seconds; a sample this close after a tick is rounding, and belongs to the tick
+
+
+def names_a_file(scenario: Spec) -> bool:
+    """Whether a scenario is given as a track file, and not by a name or a class."""
+    name, _ = split_spec(scenario)
+    if name in SCENARIOS.locations():
+        return False
+    path = Path(name)
+    return path.exists() or (":" not in path.name and (path.suffix != "" or path.name != name))
+
+
+class Sensor:
+    """Measures positions with Gaussian `noise` in metres, and loses a share `dropout` of them."""
+
+    def __init__(self, noise: float = 0.0, dropout: float = 0.0, seed: int = 0) -> None:
+        self._noise, self._dropout = noise, dropout
+        self._errors, self._losses = np.random.default_rng(seed).spawn(2)
+
+    def measure(self, times: Sequence[float], positions: Array) -> list[Sample]:
+        noisy = positions + self._errors.normal(0, self._noise, positions.shape)
+        samples = [Sample(time, position) for time, position in zip(times, noisy, strict=True)]
+        return [sample for sample in samples if not self._dropout or self._losses.random() >= self._dropout]
+
+
+class DroneTarget:
+    """A nominal drone that flies a scenario with an MPC of its own, from rest."""
+
+    def __init__(self, scenario: Scenario, problem: MPCProblem, solver: Solver, sensor: Sensor) -> None:
+        self.start = np.asarray(scenario.start(), dtype=float)
+        self._scenario, self._solver, self._sensor = scenario, solver, sensor
+        self._drone = NominalPlant(at_rest(self.start), problem.model)
+        self._leads = problem.step * np.arange(problem.horizon + 1)
+
+    def sense(self, time: float, pursuer: Array) -> Sighting:
+        state = self._drone.state()
+        reference = self._scenario.reference(time + self._leads, state[:3], pursuer[:3])
+        self._drone.apply(self._solver.command(state, reference))
+        if self._solver.failures:
+            raise RuntimeError(f"The target's MPC cannot follow the scenario's reference at {time:.2f} s.")
+        return Sighting(self._sensor.measure([time], state[None, :3]), state[:6], self._solver.plan()[:, :6])
+
+
+class ReplayedTarget:
+    """A recording. Samples arrive at their own times; the truth is interpolated, and NaN in a gap."""
+
+    def __init__(self, track: Track, problem: MPCProblem, sensor: Sensor) -> None:
+        self.start = track.true_positions[0]
+        self._track, self._sensor, self._delivered = track, sensor, 0
+        stride = round(problem.step / TICK)
+        self._plan_ticks = stride * np.arange(problem.horizon + 1)
+        times = TICK * np.arange(int(track.duration / TICK) + 2 + self._plan_ticks[-1])
+        self._motion, self._known = _motion(track, times)
+
+    def sense(self, time: float, pursuer: Array) -> Sighting:
+        track, first = self._track, self._delivered
+        self._delivered = int(track.times.searchsorted(time + CLOCK_SLACK, side="right"))
+        samples = self._sensor.measure(
+            track.times[first : self._delivered].tolist(), track.positions[first : self._delivered]
+        )
+        ticks = np.minimum(round(time / TICK) + self._plan_ticks, len(self._motion) - 1)
+        plan = self._motion[ticks]
+        return Sighting(samples, plan[0] if self._known[ticks[0]] else np.full(6, np.nan), plan)
+
+
+def _motion(track: Track, times: Array) -> tuple[Array, np.ndarray]:
+    """Positions and velocities at `times`, and where they are known. Elsewhere the target waits."""
+    edges = np.array([0.0, *(time for gap in track.gaps for time in gap), track.duration]).reshape(-1, 2)
+    first, last = edges[edges[:, 0].searchsorted(times + CLOCK_SLACK, side="right") - 1].T
+    known, axes = times <= last + CLOCK_SLACK, track.true_positions.T
+
+    def positions(at: Array) -> Array:
+        return np.stack([np.interp(at, track.times, axis) for axis in axes], axis=1)
+
+    before, now, after = ((times + shift).clip(first, last) for shift in (-VELOCITY_SPAN, 0, VELOCITY_SPAN))
+    velocities = (positions(after) - positions(before)) / np.maximum(after - before, CLOCK_SLACK)[:, None]
+    return np.concatenate((positions(now), velocities * known[:, None]), axis=1), known

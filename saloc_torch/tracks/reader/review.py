@@ -1,0 +1,89 @@
+"""Warns of what is doubtful in a motion: gaps, wild readings, and speeds that point to a wrong unit."""
+
+import math
+
+import numpy as np
+
+from saloc_torch.tracks.reader.samples import Samples
+from saloc_torch.tracks.reader.units import METRES, SECONDS
+from saloc_torch.tracks.track import Track
+
+FASTEST_DRONE = 20.0  # m/s
+USUAL_SPEED = 1.0  # m/s, by which the likeliest unit is picked
+SPEED_WINDOW = 0.2  # seconds, long enough that noise does not pass for speed
+SMALLEST_JUMP = 0.25  # metres
+SLOWEST_JUMP = 5.0  # m/s
+JUMP_RATIO = 5.0  # times the track's sustained speed
+MOST_NAMED = 10
+
+
+def review(samples: Samples, length_unit: str, time_unit: str | None) -> tuple[list[str], list[int]]:
+    """The warnings that the motion calls for, and its wild samples. `time_unit` is None if beyond doubt."""
+    speed = _sustained_speed(samples)
+    wrong_unit = [_wrong_unit(speed, length_unit, time_unit)] if speed > FASTEST_DRONE else []
+    jumps, wild = _jumps(samples, speed)
+    return wrong_unit + _gaps(samples) + jumps, wild
+
+
+def _sustained_speed(samples: Samples) -> float:
+    """Nearly the top speed, which no single reading or jump can raise."""
+    times, last = samples.times, len(samples.times) - 1
+    stride = max(1, min(round(SPEED_WINDOW / float(np.median(np.diff(times)))), last // 8))
+    at = np.arange(0, last + 1, stride)
+    neighbours = [samples.positions[np.clip(at + shift, 0, last)] for shift in (-1, 0, 1)]
+    speeds = np.linalg.norm(np.diff(np.median(neighbours, axis=0), axis=0), axis=1) / np.diff(times[at])
+    return float(np.quantile(speeds, 0.95, method="lower"))
+
+
+def _wrong_unit(speed: float, length_unit: str, time_unit: str | None) -> str:
+    lengths = {unit: speed * float(METRES[unit] / METRES[length_unit]) for unit in ("m", "cm", "mm")}
+    times = {}
+    if time_unit:
+        times = {unit: speed * float(SECONDS[time_unit] / SECONDS[unit]) for unit in ("s", "ms", "us")}
+    advice = []
+    for flag, speeds in (("length-unit", lengths), ("time-unit", times)):
+        ranked = sorted(speeds.items(), key=lambda pair: abs(math.log(pair[1] / USUAL_SPEED)))
+        advice += [
+            f"--track.{flag} {unit} gives {new:.2g} m/s" for unit, new in ranked if new < FASTEST_DRONE
+        ][:2]
+    return (
+        f"The target moves at {speed:,.0f} m/s, which no drone could follow. Is a unit wrong? "
+        f"{'; '.join(advice) or 'See --track.length-unit and --track.time-unit'}."
+    )
+
+
+def _gaps(samples: Samples) -> list[str]:
+    gaps = Track(samples.times, samples.positions).gaps
+    named = [
+        f"Gap of {end - start:.2f} s with no samples, from {start:.2f} s to {end:.2f} s "
+        f"(after line {samples.lines[np.searchsorted(samples.times, start)]})."
+        for start, end in gaps[:MOST_NAMED]
+    ]
+    if rest := [end - start for start, end in gaps[MOST_NAMED:]]:
+        named.append(
+            f"Further gaps: {len(rest):,}, of {sum(rest):.2f} s in all, the longest {max(rest):.2f} s."
+        )
+    return named
+
+
+def _jumps(samples: Samples, speed: float) -> tuple[list[str], list[int]]:
+    steps = np.linalg.norm(np.diff(samples.positions, axis=0), axis=1)
+    reach = np.maximum(SMALLEST_JUMP, max(SLOWEST_JUMP, JUMP_RATIO * speed) * np.diff(samples.times))
+    jumps = steps > reach
+    # A wild reading is jumped to and away from; the first and last samples have one side only.
+    wild = np.append(True, jumps) & np.append(jumps, True)
+    wild[0] &= not wild[1]
+    wild[-1] &= not wild[-2]
+    warnings = []
+    for kind, fate, found in (
+        ("Wild reading", "shown to predictors, but not scored against", np.flatnonzero(wild)),
+        ("Jump", "kept as recorded", np.flatnonzero(jumps & ~wild[1:] & ~wild[:-1]) + 1),
+    ):
+        if len(found):
+            first = found[0]
+            more = f", and {len(found) - 1:,} more" if len(found) > 1 else ""
+            warnings.append(
+                f"{kind} at {samples.times[first]:.2f} s (line {samples.lines[first]}), "
+                f"{steps[max(first - 1, 0)]:.3g} m from the sample beside it{more}; {fate}."
+            )
+    return warnings, np.flatnonzero(wild).tolist()

@@ -1,1 +1,0 @@
-"""What the pursuer flies in and after: plants, scenarios and recorded tracks."""

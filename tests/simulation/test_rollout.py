@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+import torch
+
+import saloc_torch
+from saloc_torch.control.differentiable.mpc import DifferentiableMPC
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
+from saloc_torch.errors import SalocError
+from saloc_torch.forecasting.forecasters import with_velocities
+from saloc_torch.simulation.rollout import Rollout
+
+SHORT = {"dt": 0.05, "step": 0.1, "horizon": 2}
+BANK = {"name": "rff", "eta": [0.3, 0.1], "sigma": [0.5, 2.0], "history": 2, "features": 3}
+METHODS = {
+    "chained": BANK,
+    "unchained and projected": BANK | {"chained": False, "weight_radius": 0.05},
+    "hedge as issued": {"name": "hedge", "experts": [BANK, "kalman-cv"], "period": 0.1, "rate": 2.0},
+    "hedge by refit": {"name": "hedge", "experts": [BANK], "period": 0.1, "rate": 2.0, "score": "refit"},
+    "neural": {"name": "gru", "width": 2, "history": 2, "replay": 0},
+}
+
+
+def weave(ticks, dt, streams=2):
+    """Positions and velocities (streams, ticks, 6)."""
+    rates = torch.linspace(1.0, 3.0, 3 * streams, dtype=torch.float64).view(streams, 1, 3)
+    angles = rates * dt * torch.arange(ticks).unsqueeze(1) + 0.3
+    return 0.3 * torch.cat((angles.sin(), rates * angles.cos()), dim=-1)
+
+
+def assert_gradcheck(run, observed, *modules):
+    """Finite differences in the observations and in each parameter, which gradcheck nudges in place."""
+    parameters = [parameter for module in modules for parameter in module.requires_grad_().parameters()]
+    inputs = (observed.clone().requires_grad_(), *parameters)
+    gradients = torch.autograd.grad(run(inputs[0]).square().sum(), inputs)
+    assert all(gradient.any() for gradient in gradients)
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert torch.autograd.gradcheck(
+            lambda seen, *_: run(seen), inputs, eps=1e-5, atol=1e-8, rtol=1e-4, fast_mode=True
+        )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_gradcheck_through_updates_and_mixer(method):
+    model = saloc_torch.make_predictor(METHODS[method], **SHORT).double()
+
+    def forecast(observed):
+        model.reset()
+        for position in observed.unbind(1):
+            model.update(position)
+        return model.predict()
+
+    assert_gradcheck(forecast, weave(10, 0.05)[..., :3], model)
+
+
+def test_gradcheck_through_a_short_closed_loop_that_saturates():
+    model = saloc_torch.make_predictor(METHODS["hedge by refit"], **SHORT).double()
+    mpc = DifferentiableMPC(
+        MPCProblem(horizon=2, state_weights=(200, 200, 20, 5, 5, 25, 1, 1, 1), max_tilt=0.25)
+    )
+    truth, pursuits = weave(5, 0.05), []
+    start = torch.zeros(2, 9, dtype=torch.float64)
+    start[0, 0] = -0.7
+
+    def costs(observed):
+        model.reset()
+        pursuits.append(Rollout(model, mpc, start).follow(observed, truth))
+        return pursuits[-1].costs
+
+    assert_gradcheck(costs, truth[..., :3], model, mpc.double())
+    assert 0 < (pursuits[0].commands[..., :2].abs() == 0.25).double().mean() < 1
+
+
+def test_gives_the_mpc_the_closed_loops_reference(monkeypatch):
+    mpc, references = DifferentiableMPC(), []
+    solve = mpc.solve
+    monkeypatch.setattr(mpc, "solve", lambda *inputs: references.append(inputs[1]) or solve(*inputs))
+    truth = weave(8, 0.02)[:1].double()
+    Rollout(saloc_torch.make_predictor("kalman-ca").double(), mpc, torch.zeros(1, 9).double()).follow(
+        truth[..., :3], truth
+    )
+    reference = references[-1][0].numpy()
+    np.testing.assert_allclose(reference, with_velocities(reference[:, :3], 0.1), atol=1e-9)
+
+
+def test_follows_as_saloc_run_does(tmp_path):
+    np.savetxt(
+        tmp_path / "weave.csv",
+        np.column_stack((0.02 * np.arange(120), weave(120, 0.02)[0, :, :3])),
+        delimiter=",",
+        header="t,x,y,z",
+        comments="",
+    )
+    from saloc_torch.experiments.run import RunSettings, Simulation
+
+    settings = {"method": "kalman-ca", "noise": 0, "duration": 1, "dtype": "float64", "out": tmp_path / "run"}
+    trace = (
+        Simulation(RunSettings(scenario=str(tmp_path / "weave.csv"), **settings))
+        .run(draw=False)
+        .tables["trace"]
+    )
+
+    def columns(prefix):
+        return torch.tensor(np.stack([trace[name] for name in trace if name.startswith(prefix)], 1))[None]
+
+    truth, states = columns("target_"), columns("pursuer_")
+    rollout = Rollout(saloc_torch.make_predictor("kalman-ca").double(), DifferentiableMPC(), states[:, 0])
+    pursuit = rollout.follow(truth[..., :3], truth)
+    # The run takes one step of the solver a tick, where the rollout converges.
+    torch.testing.assert_close(pursuit.states[..., :3], states[..., :3], rtol=0, atol=2e-3)
+    assert pursuit.costs.mean().item() == pytest.approx(trace["cost"].mean(), rel=0.01)
+
+
+def test_detach_cuts_the_graph_and_changes_no_value():
+    def rollout():
+        model = saloc_torch.make_predictor(BANK).double()
+        return Rollout(model, DifferentiableMPC(), torch.zeros(2, 9, dtype=torch.float64))
+
+    truth, cut = weave(6, 0.02), rollout()
+    early, late = (part[..., :3].clone().requires_grad_() for part in truth.chunk(2, dim=1))
+    cut.follow(early, truth[:, :3])
+    cut.detach()
+    costs = cut.follow(late, truth[:, 3:]).costs
+    costs.sum().backward()
+    whole = rollout().follow(truth[..., :3], truth).costs
+
+    torch.testing.assert_close(costs, whole[:, 3:])
+    assert early.grad is None
+    assert late.grad.any()
+    assert not whole.requires_grad
+
+
+def test_the_plant_may_differ_from_the_model_and_an_unsolved_pursuer_hovers():
+    heavy, start, truth = DroneModel(mass=0.04, drag=0.3), torch.full((2, 9), 0.1).double(), weave(2, 0.02)
+    rollout = Rollout(saloc_torch.make_predictor("hold"), DifferentiableMPC(max_iterations=1), start, heavy)
+    with pytest.warns(RuntimeWarning, match="hovered"):
+        states = rollout.follow(truth[..., :3], truth).states
+    assert states[0, 1].tolist() == pytest.approx(
+        rk4(start[0].tolist(), [0, 0, 0, 0.028 * 9.81], heavy.parameters, 0.02)
+    )
+
+
+def test_parts_that_do_not_fit_are_refused():
+    with pytest.raises(SalocError, match="horizon=5, but the MPC needs 10"):
+        Rollout(saloc_torch.make_predictor("hold", horizon=5), DifferentiableMPC(), torch.zeros(1, 9))
+    with pytest.raises(SalocError, match="observed must be"):
+        Rollout(saloc_torch.make_predictor("hold"), DifferentiableMPC(), torch.zeros(1, 9)).follow(
+            torch.zeros(1, 4, 3), torch.zeros(1, 5, 6)
+        )
