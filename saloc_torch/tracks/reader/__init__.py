@@ -10,14 +10,16 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from saloc_torch.errors import SalocError
+from saloc_torch.tracks.files import find_tracks, track_files
+from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.reader.cleaning import FLAT_HEIGHT, clean
 from saloc_torch.tracks.reader.clock import choose_clock
 from saloc_torch.tracks.reader.columns import choose_columns, label_of
 from saloc_torch.tracks.reader.decoding import detect_encoding, last_lines, read_lines
 from saloc_torch.tracks.reader.numerals import COMMA
-from saloc_torch.tracks.reader.options import TrackOptions
 from saloc_torch.tracks.reader.problem import UnreadableError, shown
 from saloc_torch.tracks.reader.review import review
 from saloc_torch.tracks.reader.ruler import choose_ruler
@@ -26,7 +28,7 @@ from saloc_torch.tracks.reader.splitting import SEPARATORS, join_quoted
 from saloc_torch.tracks.reader.table import find_table, take_head
 from saloc_torch.tracks.track import Track
 
-__all__ = ["TrackOptions", "read_track"]
+__all__ = ["TrackOptions", "find_tracks", "read_track", "track_files", "track_from_array"]
 
 
 def read_track(path: str | Path, options: TrackOptions | None = None) -> Track:
@@ -39,6 +41,22 @@ def read_track(path: str | Path, options: TrackOptions | None = None) -> Track:
     except UnreadableError as error:
         place = f"{path}, line {error.line}" if error.line else path
         raise SalocError(f"{place}: {error}") from None
+
+
+def track_from_array(rows: ArrayLike) -> Track:
+    """The track in rows of t, x, y and maybe z, in seconds and metres, checked as a file's would be."""
+    try:
+        table = np.asarray(rows, dtype=float)
+    except (TypeError, ValueError):
+        raise SalocError("The array must hold rows of numbers: t, x, y and maybe z.") from None
+    if table.ndim != 2 or table.shape[1] not in (3, 4):
+        raise SalocError(f"The array must hold rows of t, x, y and maybe z; its shape is {table.shape}.")
+    try:
+        samples, changes = clean(Samples(table[:, 0], table[:, 1:], np.arange(len(table))), None)
+    except UnreadableError as error:
+        raise SalocError(f"The array: {error}") from None
+    doubts, wild = review(samples, "m", "s")
+    return Track(samples.times, samples.positions, (), (*changes, *doubts), tuple(wild))
 
 
 def _read(path: Path, options: TrackOptions) -> Track:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from decimal import Decimal
 from statistics import median_low
 
+from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.reader.columns import ASK, Columns, label_of
 from saloc_torch.tracks.reader.dates import DAY, moment_parts, seconds_since
 from saloc_torch.tracks.reader.numerals import decimal_mark, plain_number
-from saloc_torch.tracks.reader.options import TrackOptions
 from saloc_torch.tracks.reader.problem import UnreadableError, shown
 from saloc_torch.tracks.reader.table import Table
 from saloc_torch.tracks.reader.time_units import EPOCH_SECONDS, TimeUnit, time_unit

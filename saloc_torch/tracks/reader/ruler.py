@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
+from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.reader.columns import label_of
 from saloc_torch.tracks.reader.numerals import COMMA, decimal_mark, is_missing, plain_number
-from saloc_torch.tracks.reader.options import TrackOptions
 from saloc_torch.tracks.reader.problem import UnreadableError, shown
 from saloc_torch.tracks.reader.table import Table
 from saloc_torch.tracks.reader.units import METRES, stated_length_unit
