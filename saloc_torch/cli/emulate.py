@@ -30,7 +30,8 @@ def main(settings: EmulateSettings) -> int:
             writer.writerow(Truth._fields)
             emulator.on_truth = lambda truth: writer.writerow(round(value, 5) for value in truth)
         with contextlib.suppress(KeyboardInterrupt):
-            print(f"A software Crazyflie is at {emulator.uri}. Ctrl-C stops it.", flush=True)
+            print(f"A software Crazyflie is at {emulator.uri} and {emulator.radio_uri}", flush=True)
+            print("Ctrl-C stops it.", flush=True)
             emulator.serve()
     truth, impact = emulator.drone.truth(), emulator.drone.airframe.hardest_impact
     place = f"({truth.x:.2f}, {truth.y:.2f}, {truth.z:.2f})"

@@ -66,7 +66,7 @@ def test_a_short_silence_is_held_through(world):
 
 @pytest.mark.parametrize(("fault", "reason"), [("link-loss", "is stale"), ("deafness", "does not hear")])
 def test_commands_lost_for_almost_two_seconds_end_in_a_gentle_landing(world, fault, reason):
-    drone = awkward(world, faults=[f"{fault}@3.6+1.9"])
+    drone = awkward(world, protocol=7, faults=[f"{fault}@3.6+1.9"])
     outcome = world.fly(drone, duration=10)
     assert outcome.summary["status"] == "aborted" and reason in outcome.summary["reason"]
     drone.assert_landed()
@@ -120,7 +120,7 @@ def test_a_drone_too_heavy_to_lift_is_shut_down(world):
 def test_a_drone_that_will_not_arm_is_given_no_thrust(world, monkeypatch):
     drone, setpoints = awkward(world), []
     monkeypatch.setattr(drone.body.interlocks, "request_arming", lambda armed: False)
-    monkeypatch.setattr(drone.body.interlocks, "receive", setpoints.append)
+    monkeypatch.setattr(drone.body.commander, "receive", setpoints.append)
     assert world.fly(drone).ending == ("aborted", "The pursuer did not arm.")
     assert max(setpoint.thrust for setpoint in setpoints) == 0
 

@@ -71,7 +71,7 @@ def test_a_track_file_is_followed_to_its_end(world, tmp_path):
 
 def test_a_dry_run_sends_nothing_to_a_drone_that_arms_itself(world, monkeypatch):
     drone, setpoints = world.add_drone(protocol=7), []
-    monkeypatch.setattr(drone.body.interlocks, "receive", setpoints.append)
+    monkeypatch.setattr(drone.body.commander, "receive", setpoints.append)
     outcome = world.fly(drone, dry_run=True, duration=60)
     assert outcome.ending == ("finished", "This was a dry run.")
     assert outcome.summary["duration"] == 5
@@ -99,7 +99,7 @@ def test_a_two_drone_chase_keeps_its_separation(world, offset):
 def test_a_drone_that_we_only_listen_to_is_followed_and_left_alone(world, monkeypatch):
     pursuer = world.add_drone(start=(-1.3, 0))
     target, setpoints = world.add_drone(carried=True, latency=0.08, jitter=0.04, loss=0.2), []
-    monkeypatch.setattr(target.body.interlocks, "receive", setpoints.append)
+    monkeypatch.setattr(target.body.commander, "receive", setpoints.append)
     outcome = world.fly(pursuer, target_uri=target.uri, listen=True, duration=5)
     times = outcome.started + np.arange(3, 5, 0.1)
     assert outcome.ending == ("finished", "")

@@ -1,5 +1,6 @@
 """The drone's end of CRTP: a packet in, its answer out."""
 
+import errno
 import math
 import struct
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from saloc_torch.flight.emulator.tables import LogTable, ParameterTable, content
 CONSOLE, PARAM, SETPOINT, MEMORY, LOG, LOCALIZATION, GENERIC, HIGH_LEVEL, SUPERVISOR = 0, *range(2, 10)
 PLATFORM, LINK = 13, 15
 ARM, RECOVER, EMERGENCY_STOP, GET_STATUS, RESPONSE = 1, 2, 3, 12, 0x80
+STOP, TAKE_OFF, LAND = 3, 7, 8
 
 
 def _packet(port: int, channel: int, data: bytes) -> bytes:
@@ -19,8 +21,8 @@ def _packet(port: int, channel: int, data: bytes) -> bytes:
 
 class CrtpServices:
     def __init__(self, drone: Drone) -> None:
-        self._interlocks = drone.interlocks
-        self.log, self.parameters = LogTable(drone), ParameterTable()
+        self._drone, self._interlocks, self._commander = drone, drone.interlocks, drone.commander
+        self.log, self.parameters = LogTable(drone), ParameterTable(drone.parameters)
 
     def log_packets(self) -> Iterator[bytes]:
         return (_packet(LOG, 2, data) for data in self.log.due_packets())
@@ -28,8 +30,8 @@ class CrtpServices:
     def answer(self, packet: bytes) -> bytes | None:
         try:
             port, channel, data = packet[0] >> 4, packet[0] & 3, packet[1:]
-            if port == HIGH_LEVEL or ((port, channel) == (GENERIC, 0) and data[0]):
-                return _packet(CONSOLE, 0, b"Only send_setpoint is flown\n")
+            if (port, channel) == (GENERIC, 0) and data[0]:
+                return _packet(CONSOLE, 0, b"That setpoint is not flown\n")
             reply = self._reply(port, channel, data)
         except (IndexError, struct.error):
             return None  # too short to mean anything
@@ -47,8 +49,11 @@ class CrtpServices:
             return self.parameters.read(data) if channel == 1 else self.parameters.write(data)
         if (port, channel) == (MEMORY, 0):
             return bytes([data[0], 0])  # it has no memories
-        if (port, channel, data) == (PLATFORM, 1, b"\0"):
-            return struct.pack("<Bi", 0, interlocks.protocol)
+        if (port, channel) == (PLATFORM, 1):
+            texts = (f"{text}\0".encode() for text in (self._drone.settings.firmware, self._drone.model_name))
+            return data[:1] + (struct.pack("<i", interlocks.protocol), *texts)[data[0]][:29]
+        if port == HIGH_LEVEL:
+            return data[:3].ljust(3, b"\0") + bytes([self._plan(data)])
         if (port, channel) == (PLATFORM, 0):
             as_crazysim = interlocks.protocol < 12 and interlocks.auto_arming  # echoes, and does nothing
             return data if as_crazysim else data[:1] + self._arm_or_recover(data)
@@ -57,7 +62,9 @@ class CrtpServices:
         if (port, channel) == (SETPOINT, 0):
             self._take_setpoint(*struct.unpack("<fffH", data))
         elif (port, channel) == (GENERIC, 0):
-            interlocks.receive(Setpoint())
+            self._commander.receive(Setpoint())
+        elif (port, channel) == (GENERIC, 1) and data[0] == 0:
+            self._commander.relax()
         elif (port, channel) == (LOCALIZATION, 1) and data[0] == EMERGENCY_STOP:
             interlocks.locked = True
         return None
@@ -66,9 +73,18 @@ class CrtpServices:
         if math.isfinite(roll + pitch + yaw_rate):
             # On the wire, pitch and yaw rate are left-handed.
             angles = (math.radians(roll), -math.radians(pitch), -math.radians(yaw_rate))
-            self._interlocks.receive(Setpoint(*angles, thrust))
+            self._commander.receive(Setpoint(*angles, thrust))
         else:
             self._interlocks.locked = True  # a real drone would be lost
+
+    def _plan(self, data: bytes) -> int:
+        if data[0] == STOP:
+            self._commander.plan = None
+            return 0
+        if data[0] not in (TAKE_OFF, LAND):
+            return errno.ENOEXEC
+        _group, height, _yaw, _keep_yaw, duration = struct.unpack("<Bff?f", data[1:])
+        return self._commander.climb(self._drone.estimate()[:3], height, duration, data[0] == LAND)
 
     def _supervise(self, channel: int, data: bytes) -> bytes | None:
         if (channel, data[0]) == (0, GET_STATUS):

@@ -5,11 +5,19 @@ import random
 from typing import NamedTuple
 
 from saloc_torch.flight.emulator.airframe import Airframe
+from saloc_torch.flight.emulator.commander import Commander
 from saloc_torch.flight.emulator.interlocks import Interlocks
-from saloc_torch.flight.emulator.settings import EmulatorSettings, parse_fault
-from saloc_torch.flight.emulator.stabilizer import Stabilizer
+from saloc_torch.flight.emulator.settings import (
+    PARAMETERS,
+    EmulatorSettings,
+    Fault,
+    parse_fault,
+    parse_parameter,
+)
+from saloc_torch.flight.emulator.stabilizer import Setpoint, Stabilizer
 from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.profiles import make_profile
+from saloc_torch.plugins import split_spec
 
 STEP_MS = 4
 NOISE = (0.001,) * 3 + (0.005,) * 3 + (0.001,) * 3  # of the estimate, in m, m/s and rad
@@ -19,6 +27,7 @@ JUMP = (1.0, 0.0, 0.5)  # m
 DRIFT = (0.3, 0.0, 0.1)  # m/s², of an estimate that has lost its position source
 GUST = (10.0, 0.0, 0.0)  # m/s: more than 15° of tilt can hold against
 TUMBLE_RATE, TUMBLE_TIME = 20.0, 0.15
+KALMAN, BRESCIANINI = 2, 4  # values of stabilizer.estimator and stabilizer.controller
 
 
 class Truth(NamedTuple):
@@ -45,7 +54,17 @@ class Drone:
         self.airframe = Airframe(mass, (*settings.start, 0.0), math.radians(settings.heading))
         auto_arming = settings.arming == "auto" if settings.arming else settings.protocol < 12
         self.interlocks = Interlocks(settings.protocol, auto_arming)
-        self.faults = [parse_fault(text) for text in settings.faults]
+        brushless = split_spec(settings.drone)[0] == "cf21-brushless"
+        self.model_name = "Crazyflie 2.1 Brushless" if brushless else "Crazyflie 2.1"
+        self.commander = Commander(base_thrust=30_000 if brushless else 36_000)
+        self.parameters = {
+            name: value
+            for name, value in PARAMETERS.items()
+            if settings.protocol >= 12 or "deck." not in name
+        } | dict(map(parse_parameter, settings.parameters))
+        self._faults = [parse_fault(text) for text in settings.faults]
+        self._begun: dict[str, list[tuple[float, float]]] = {}  # each fault's starts and durations
+        self._schedule([fault._replace(start=-1.0) for fault in self._faults if fault.start is None], 0.0)
         self.milliseconds = 0
         self.lift_off: float | None = None
         self._stabilizer = Stabilizer()
@@ -61,19 +80,22 @@ class Drone:
         state = (*body.position, *body.velocity, *body.attitude)
         return Truth._make((self.time, *state, sum(body.thrusts), int(self.interlocks.status)))
 
+    def suffer(self, name: str, duration: float = math.inf) -> None:
+        """Let a fault begin now."""
+        self._begun.setdefault(parse_fault(name).name, []).append((self.time, duration))
+
     def suffered(self, name: str) -> float:
         """For how many seconds this fault has been acting; 0 if it is not."""
-        for fault in self.faults:
-            if fault.name == name and (fault.start is None or self.lift_off is not None):
-                start = -1.0 if fault.start is None else (self.lift_off or 0.0) + fault.start
-                if 0 < self.time - start <= fault.duration:
-                    return self.time - start
+        for start, duration in self._begun.get(name, ()):
+            if 0 < self.time - start <= duration:
+                return self.time - start
         return 0.0
 
     def step(self) -> None:
         self.milliseconds += STEP_MS
         body, dt = self.airframe, STEP_MS / 1000
-        setpoint = self.interlocks.allowed_setpoint(self.time, body.uprightness)
+        self.parameters["kalman.resetEstimation"] = 0
+        setpoint = self._allowed_setpoint()
         if self.settings.carried:
             self._carry()
         else:
@@ -84,15 +106,33 @@ class Drone:
             body.step([self.profile.thrust(command) / 4 for command in commands], wind, dt)
         if self.lift_off is None and body.position[2] > 0:
             self.lift_off = self.time
+            self._schedule(self._faults, self.time)
+
+    def _schedule(self, faults: list[Fault], origin: float) -> None:
+        for name, start, duration in faults:
+            if start is not None:
+                self._begun.setdefault(name, []).append((origin + start, duration))
+
+    def _allowed_setpoint(self) -> Setpoint:
+        commander, time = self.commander, self.time
+        commander.step(time, self.interlocks.can_fly, self.estimate() if commander.plan else ())
+        setpoint, age = commander.setpoint, time - commander.setpoint_time
+        if self.parameters["stabilizer.controller"] == BRESCIANINI and not commander.plan:
+            setpoint = Setpoint()  # that controller takes no thrust from the host
+        return self.interlocks.allowed_setpoint(time, setpoint, age, self.airframe.uprightness)
+
+    def estimate(self) -> list[float]:
+        """The state (9,) that it believes it has."""
+        if not (self._estimate and self.suffered("freeze")):
+            self._estimate = self._new_estimate()
+        return self._estimate
 
     def log_values(self) -> dict[str, float]:
         """Every log variable, with the firmware's units and signs."""
-        if not (self._estimate and self.suffered("freeze")):
-            self._estimate = self._new_estimate()
-        values = {}
-        for name, value in zip(("x", "y", "z", "vx", "vy", "vz"), self._estimate, strict=False):
+        estimate, values = self.estimate(), {}
+        for name, value in zip(("x", "y", "z", "vx", "vy", "vz"), estimate, strict=False):
             values[f"stateEstimate.{name}"], values[f"stateEstimateZ.{name}"] = value, 1000 * value
-        for name, sign, angle in zip(("roll", "pitch", "yaw"), (1, -1, 1), self._estimate[6:], strict=True):
+        for name, sign, angle in zip(("roll", "pitch", "yaw"), (1, -1, 1), estimate[6:], strict=True):
             values[f"stateEstimate.{name}"] = sign * math.degrees(angle)
         variance = STEADY_VARIANCE + (DRIFT[0] * self.suffered("diverge")) ** 2
         values |= {f"kalman.varP{axis}": variance for axis in "XYZ"}
@@ -111,6 +151,8 @@ class Drone:
         for axis in range(3):
             estimate[axis] += jumped * JUMP[axis] + DRIFT[axis] * adrift**2 / 2
             estimate[3 + axis] += DRIFT[axis] * adrift
+        if self.parameters["stabilizer.estimator"] != KALMAN:
+            estimate[0] = estimate[1] = estimate[3] = estimate[4] = 0.0  # the other filter knows only height
         return estimate
 
     def _carry(self) -> None:

@@ -1,10 +1,9 @@
-"""What stands between a setpoint and the motors: the thrust lock, arming, the watchdog, the tumble check."""
+"""What stands between a setpoint and the motors: arming, the watchdog and the tumble check."""
 
 import math
 
 from saloc_torch.flight.emulator.stabilizer import Setpoint
 from saloc_torch.flight.link.status import Status
-from saloc_torch.flight.profiles import LEAST_COMMAND, MOST_COMMAND
 
 LEVEL_AFTER, LOCK_AFTER = 0.5, 2.0  # seconds without a setpoint
 FLYING_UNTIL = 2.0  # seconds after the last thrust
@@ -17,24 +16,19 @@ class Interlocks:
         self.protocol, self.auto_arming = protocol, auto_arming
         self.armed = auto_arming
         self.flying = self.tumbled = self.crashed = self.locked = False
-        self._thrust_locked = True
-        self._setpoint = Setpoint()
-        self._time = self._setpoint_time = self._upright_time = 0.0
+        self._time = self._upright_time = 0.0
         self._thrust_time = -math.inf
         self._disarm_time = math.inf
 
     @property
     def status(self) -> Status:
         sound = not (self.tumbled or self.crashed or self.locked)
-        bits = (sound and not self.armed, self.armed, self.auto_arming, sound and self.armed, self.flying)
+        bits = (sound and not self.armed, self.armed, self.auto_arming, self.can_fly, self.flying)
         return Status(sum(bit << i for i, bit in enumerate((*bits, self.tumbled, self.locked, self.crashed))))
 
-    def receive(self, setpoint: Setpoint) -> None:
-        if setpoint.thrust == 0:
-            self._thrust_locked = False
-        idle = self._thrust_locked or setpoint.thrust < LEAST_COMMAND
-        self._setpoint = setpoint._replace(thrust=0 if idle else min(setpoint.thrust, MOST_COMMAND))
-        self._setpoint_time = self._time
+    @property
+    def can_fly(self) -> bool:
+        return self.armed and not (self.tumbled or self.crashed or self.locked)
 
     def request_arming(self, armed: bool) -> bool:
         if armed == self.armed:
@@ -51,9 +45,9 @@ class Interlocks:
         self.crashed = self.crashed and self.tumbled
         return not self.crashed
 
-    def allowed_setpoint(self, time: float, uprightness: float) -> Setpoint:
-        """What the stabilizer is given at this time."""
-        self._time, age = time, time - self._setpoint_time
+    def allowed_setpoint(self, time: float, setpoint: Setpoint, age: float, uprightness: float) -> Setpoint:
+        """What the stabilizer is given at this time, for a setpoint that is `age` seconds old."""
+        self._time = time
         if uprightness >= TILTED[0]:
             self._upright_time = time
         tilted_for = time - self._upright_time
@@ -64,7 +58,7 @@ class Interlocks:
             self.armed = self.flying = False
             return Setpoint()
         self.armed = self.auto_arming or (self.armed and time < self._disarm_time)
-        if self.armed and self._setpoint.thrust:
+        if self.armed and setpoint.thrust:
             self._thrust_time = time
         # While the watchdog levels it, the firmware never counts the drone as landed.
         watchdog = self.flying and age > LEVEL_AFTER
@@ -73,4 +67,4 @@ class Interlocks:
             self._disarm_time = time + DISARM_AFTER_LANDING
         if not self.armed:
             return Setpoint()
-        return Setpoint(thrust=self._setpoint.thrust) if watchdog else self._setpoint
+        return Setpoint(thrust=setpoint.thrust) if watchdog else setpoint

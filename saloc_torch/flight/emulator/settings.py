@@ -11,7 +11,28 @@ from saloc_torch.flight.profiles import make_profile
 from saloc_torch.plugins import Spec
 from saloc_torch.settings import Settings
 
-FAULTS = ("silence", "deafness", "link-loss", "freeze", "jump", "diverge", "battery", "gust", "tumble")
+LINK_FAULTS = ("silence", "deafness", "link-loss", "unplug")
+FAULTS = (*LINK_FAULTS, "freeze", "jump", "diverge", "battery", "gust", "tumble")
+# The firmware's parameters at power-on: a byte, or a float.
+PARAMETERS: dict[str, float] = {
+    "commander.enHighLevel": 0,
+    "deck.bcFlow2": 0,
+    "deck.bcLighthouse4": 1,
+    "flightmode.althold": 0,
+    "flightmode.poshold": 0,
+    "flightmode.posSet": 0,
+    "flightmode.yawMode": 2,
+    "flightmode.stabModeYaw": 0,
+    "flightmode.stabModeRoll": 1,
+    "flightmode.stabModePitch": 1,
+    "kalman.resetEstimation": 0,
+    "kalman.initialX": 0.0,
+    "kalman.initialY": 0.0,
+    "kalman.initialZ": 0.0,
+    "kalman.initialYaw": 0.0,
+    "stabilizer.estimator": 2,
+    "stabilizer.controller": 1,
+}
 
 
 class Fault(NamedTuple):
@@ -36,6 +57,23 @@ def parse_fault(text: str) -> Fault:
     return Fault(name, float(start) if start else None, float(duration) if duration else math.inf)
 
 
+def parse_parameter(text: str) -> tuple[str, float]:
+    """Read NAME=VALUE.
+
+    >>> parse_parameter("stabilizer.controller=2")
+    ('stabilizer.controller', 2)
+    """
+    match = re.fullmatch(r"([^=]+)=(-?\d{1,6}(\.\d+)?)", text)
+    if not match:
+        raise SalocError(f"A parameter is NAME=NUMBER, such as stabilizer.controller=2, not {text!r}.")
+    name, value = match[1], float(match[2])
+    if name not in PARAMETERS:
+        raise unknown_name("parameter", name, PARAMETERS)
+    if isinstance(PARAMETERS[name], int) and value not in range(256):
+        raise SalocError(f"{name} must be a whole number from 0 to 255, not {match[2]}.")
+    return name, type(PARAMETERS[name])(value)
+
+
 class EmulatorSettings(Settings):
     """Serve a software Crazyflie on loopback, for cflib to fly."""
 
@@ -45,6 +83,10 @@ class EmulatorSettings(Settings):
     """The profile that gives its mass and thrust curve."""
     protocol: Literal[7, 12] = 12
     """12 is today's firmware. 7 is CrazySim's, which reports no battery."""
+    firmware: str = Field(default="2026.08", pattern=r"^[ -~]{1,29}$")
+    """The version that its firmware reports."""
+    parameters: tuple[str, ...] = ()
+    """Firmware parameters that another program left changed, each as NAME=VALUE."""
     arming: Literal["auto", "manual"] | None = None
     """Whether it arms itself. By default it does under protocol 7 only."""
     mass_error: float = Field(default=0.0, gt=-0.9, le=10)
@@ -65,7 +107,7 @@ class EmulatorSettings(Settings):
     """Carry it round a circle of 0.5 m at 0.6 m height, as a target to listen to."""
     faults: tuple[str, ...] = ()
     """Each is NAME, NAME@START or NAME@START+DURATION, in s from lift-off. The names are silence,
-    deafness, link-loss, freeze, jump, diverge, battery, gust and tumble."""
+    deafness, link-loss, unplug, freeze, jump, diverge, battery, gust and tumble."""
     seed: int = Field(default=0, ge=0)
     """The seed of its noise and of the link's."""
 
@@ -74,4 +116,6 @@ class EmulatorSettings(Settings):
         make_profile(self.drone)
         for fault in self.faults:
             parse_fault(fault)
+        for parameter in self.parameters:
+            parse_parameter(parameter)
         return self

@@ -1,16 +1,18 @@
 """The firmware's two tables: log variables, streamed in blocks, and parameters."""
 
 import errno
+import math
 import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from saloc_torch.flight.emulator.drone import Drone
+from saloc_torch.flight.emulator.settings import PARAMETERS
 
 LOG_FORMATS = {1: "B", 2: "H", 3: "I", 4: "b", 5: "h", 6: "i", 7: "f", 8: "e"}
 LOG_TYPES = {"stateEstimateZ": 5, "supervisor": 2, "sys": 1}  # by group; the rest are floats
-PARAMETER_UINT8 = 0x08
+PARAMETER_UINT8, PARAMETER_FLOAT, READ_ONLY = 0x08, 0x06, 0x40
 MAX_BLOCK_BYTES = 26
 ITEM, INFO = 2, 3
 DELETE, START, STOP, RESET, CREATE, APPEND = 2, 3, 4, 5, 6, 7
@@ -44,6 +46,9 @@ class LogTable:
         command, number = request[0], request[1] if len(request) > 1 else 0
         return bytes([command, number, self._error_of(command, number, request[2:])])
 
+    def reset(self) -> None:
+        self._blocks.clear()
+
     def due_packets(self) -> Iterator[bytes]:
         now = self._drone.milliseconds
         for number, block in self._blocks.items():
@@ -55,7 +60,7 @@ class LogTable:
 
     def _error_of(self, command: int, number: int, arguments: bytes) -> int:
         if command == RESET:
-            self._blocks.clear()
+            self.reset()
             return 0
         if command == CREATE:
             if number in self._blocks:
@@ -95,25 +100,28 @@ def _packed(value: float, form: str) -> bytes:
 
 
 class ParameterTable:
-    """The parameters that a client may want to check. Writing one changes nothing but its value."""
-
-    def __init__(self) -> None:
-        self.values = {
-            "flightmode.althold": 0,
-            "flightmode.stabModeRoll": 1,
-            "flightmode.stabModePitch": 1,
-            "kalman.resetEstimation": 0,
-            "stabilizer.estimator": 2,
-            "stabilizer.controller": 1,
-        }
-        self.entries = [(PARAMETER_UINT8, name) for name in self.values]
+    def __init__(self, values: dict[str, float]) -> None:
+        self.values = values
+        self.entries = [(_parameter_type(name), name) for name in values]
 
     def read(self, request: bytes) -> bytes:
-        return request[:2] + bytes([0, self.values[self._name(request)]])
+        kind, name = self._entry(request)
+        return request[:2] + b"\0" + struct.pack("<f" if kind == PARAMETER_FLOAT else "B", self.values[name])
 
-    def write(self, request: bytes) -> bytes:
-        self.values[self._name(request)] = request[2]
+    def write(self, request: bytes) -> bytes | None:
+        kind, name = self._entry(request)
+        if kind & READ_ONLY:
+            return None
+        (value,) = struct.unpack_from("<f" if kind == PARAMETER_FLOAT else "B", request, 2)
+        if math.isfinite(value):
+            self.values[name] = value
         return request
 
-    def _name(self, request: bytes) -> str:
-        return self.entries[struct.unpack_from("<H", request)[0]][1]
+    def _entry(self, request: bytes) -> tuple[int, str]:
+        return self.entries[struct.unpack_from("<H", request)[0]]
+
+
+def _parameter_type(name: str) -> int:
+    if isinstance(PARAMETERS[name], float):
+        return PARAMETER_FLOAT
+    return PARAMETER_UINT8 | READ_ONLY * name.startswith("deck.")
