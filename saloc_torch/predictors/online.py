@@ -8,6 +8,8 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import SalocError
 
+TINY = 1e-12  # a length that is nothing in any unit; it only keeps 0 / 0 away from a perfectly still target
+
 
 class OnlineModule(nn.Module):
     """A module whose state is made at the first observation and kept in buffers.

@@ -17,14 +17,18 @@ int tick(int64_t streams, int64_t window, int64_t delay, int64_t horizon, int64_
         EACH(i, window) EACH(d, DIM) off_middle[d] += (next_readings[s][i][d] - middle[d]) * smoother[i][0];
         next_scatter[s][0] = lerp(scatter[s][0], square(length(off_middle, DIM)), fmin(1, dt / NOISE_MEMORY));
 
+        const real way = distance(position[s], next_readings[s][0], DIM) / fmax(1, fmin(ticks, window - 1));
         EACH(h, horizon) {
             const int64_t due = (horizon - 1 - h) * stride;
             real usual = log_usual_error[s][h], factor = log_factor[s][h], miss[DIM];
-            if (due >= delay - ticks) {
+            if (due >= delay - ticks && way > 0) {
                 EACH(d, DIM) miss[d] = issued[s][due][h][d] - middle[d] - off_middle[d];
                 const real error = isfinite(length(miss, DIM)) ? length(miss, DIM) : 0;
                 factor += CALIBRATION_RATE * dt * ((error > bounds[s][due][h]) - allowed);
-                usual = lerp(usual, log(error + LEAST_ERROR), fmin(1, dt / ERROR_MEMORY));
+                usual = lerp(usual, log(error + TINY), fmin(1, dt / ERROR_MEMORY));
+                usual = fmax(usual, log(LEAST_ERROR * (error + TINY)));
+            } else {
+                usual = log(FIRST_ERROR * way * (h + 1) * stride + TINY);
             }
             next_log_usual_error[s][h] = usual;
             next_log_factor[s][h] = fmax(-LOG_FACTOR_RANGE, fmin(factor, LOG_FACTOR_RANGE));

@@ -1,5 +1,7 @@
 """A radius around each forecast position, calibrated online."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,17 +9,17 @@ from torch import Tensor
 from saloc_torch.errors import check_within
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.kernels.kernel import Kernel
-from saloc_torch.predictors.online import OnlineModule
+from saloc_torch.predictors.online import TINY, OnlineModule
 
 ERROR_MEMORY = 1.5  # seconds over which the usual error is averaged
 NOISE_MEMORY = 5.0
 CALIBRATION_RATE = 0.5  # per second
 SMOOTHING_REACH = 0.2  # seconds each way
-LEAST_ERROR = 1e-6  # metres; keeps the radius from vanishing on a perfectly still target
+LEAST_ERROR = 0.02  # of the present one; the usual error leaps to this when a still target sets off
 LEAST_SHARE = 0.1  # of the squared radius, that is left when the noise is taken out
 NOISE_WEIGHT = 1.5  # noise widens a high quantile by more than its mean square
 LOG_FACTOR_RANGE = 4.0
-FIRST_SPEED = 0.5  # m/s; sets the radius until a forecast has been checked
+FIRST_ERROR = 0.5  # of the way that the target goes, until a forecast has been checked
 KERNEL = Kernel(globals())
 
 
@@ -56,13 +58,12 @@ class ConformalRadius(OnlineModule):
         self.register_buffer("due", (horizon - 1 - steps) * stride, persistent=False)
 
     def start(self, position: Tensor) -> None:
-        lead = (self.steps + 1).to(position.dtype) * (self.stride * self.dt)
         self.keep(
             readings=filled(position, len(self.smoother)),
             issued=position.new_zeros(len(position), self.delay, self.horizon, self.dim),
             bounds=position.new_zeros(len(position), self.delay, self.horizon),
             radius=position.new_zeros(len(position), self.horizon),
-            log_usual_error=(FIRST_SPEED / 2 * lead).log().repeat(len(position), 1),
+            log_usual_error=position.new_zeros(len(position), self.horizon),
             log_factor=position.new_full((len(position), self.horizon), 0.7),
             scatter=position.new_zeros(len(position), 1),
         )
@@ -82,13 +83,15 @@ class ConformalRadius(OnlineModule):
         error = torch.linalg.vector_norm(due - middle - off_middle, dim=-1).nan_to_num(0, 0, 0)
         missed = (error > bound).to(error.dtype)
         log_factor = self.log_factor.add(missed - self.allowed, alpha=CALIBRATION_RATE * self.dt)
-        log_usual_error = self.log_usual_error.lerp(
-            (error + LEAST_ERROR).log(), min(1, self.dt / ERROR_MEMORY)
-        )
-        if self.ticks < self.delay:
-            was_issued = self.due >= self.delay - self.ticks
-            log_factor = log_factor.where(was_issued, self.log_factor)
-            log_usual_error = log_usual_error.where(was_issued, self.log_usual_error)
+        log_error = (error + TINY).log()
+        log_usual_error = self.log_usual_error.lerp(log_error, min(1, self.dt / ERROR_MEMORY))
+        log_usual_error = log_usual_error.maximum(log_error + math.log(LEAST_ERROR))
+        way = torch.linalg.vector_norm(position - readings[:, 0], dim=-1, keepdim=True)
+        ways = way * (self.steps + 1) * (self.stride / max(1, min(self.ticks, 2 * self.reach)))
+        # The errors of a perfectly still target are only rounding.
+        checked = (self.due >= self.delay - self.ticks) & (way > 0)
+        log_factor = log_factor.where(checked, self.log_factor)
+        log_usual_error = log_usual_error.where(checked, (FIRST_ERROR * ways + TINY).log())
         log_factor = log_factor.clamp(-LOG_FACTOR_RANGE, LOG_FACTOR_RANGE)
         bound = (log_usual_error + log_factor).exp()
         scatter = self.scatter.lerp((off_middle * off_middle).sum(-1), min(1, self.dt / NOISE_MEMORY))

@@ -99,7 +99,8 @@ def test_ridge_weights_solve_the_discounted_least_squares_problem(curve, per_axi
     for block in range(31):
         ticks = np.arange(10 * block, 10 * block + 10)
         labels = np.stack([(path[t + 5 : t + 51 : 5] - path[t]).numpy().T for t in ticks])
-        sizes = np.sqrt((labels**2).sum(1).mean(1)) + regression.LEAST_RESIDUAL
+        sizes = np.sqrt((labels**2).sum(1).mean(1))
+        sizes += regression.LEAST_RESIDUAL * np.array([np.linalg.norm(inputs[t][:, 0]) for t in ticks])
         usual += (sizes.mean() - usual) / (block + 1)
         scale = np.exp(-0.2 * (30 - block) / 3.0 / 2) / (usual + regression.OUTLIER_SHARE * sizes)
         rows += [np.hstack((inputs[t], y)) * s for t, y, s in zip(ticks, labels, scale, strict=True)]
@@ -177,3 +178,20 @@ def test_gradients_through_adaptive_match_finite_differences(curve):
         return model.predict().square().sum()
 
     assert torch.autograd.gradcheck(loss, torch.zeros(3, dtype=torch.float64, requires_grad=True), eps=1e-7)
+
+
+def test_no_unit_is_hidden_in_it():
+    """A target rests and then dashes, seen with and without noise, in four units."""
+    path = np.concatenate((np.tile(knot(1), (150, 1)), knot(300, dt=0.06)))[:, None, None]
+    noise = np.random.default_rng(0).normal(0, 0.002, path.shape) * np.array([0, 1])[:, None, None]
+    units = np.array([1, 1e-3, 320, 1e3])[:, None]
+    model, missed = make_predictor("adaptive"), []
+    for tick, seen in enumerate(torch.tensor((path + noise) * units).float().flatten(1, 2)[:-50]):
+        model.advance(seen, None)
+        model.calibration.update(seen, model.forecast())
+        miss = model.forecast().view(2, 4, 10, 3).numpy() / units[..., None] - path[tick + 5 :: 5][:10, 0, 0]
+        missed.append(
+            (np.linalg.norm(miss, axis=-1), model.calibration.radius.view(2, 4, 10).numpy() / units)
+        )
+    for values in np.mean(missed, axis=(0, -1)):
+        np.testing.assert_allclose(values / values[:, :1], 1, atol=0.02)

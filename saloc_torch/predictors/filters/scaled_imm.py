@@ -6,17 +6,24 @@ from torch import Tensor
 from saloc_torch.predictors.filters.imm import IMM
 from saloc_torch.predictors.history import filled, pushed, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
+from saloc_torch.predictors.online import TINY
 
 MEMORY = 5.0  # seconds
-TUNED_SPEED = 0.7  # m/s; the modes suit motion up to about this fast
+TUNED_SPEED = 0.7  # the speed, in the modes' own unit of length a second, of the motion that they suit
+LEAST_NOISE = 5e-4  # in that unit; with less, float32 cannot hold the covariance
 THIRD_DIFFERENCE_GAIN = 20  # 1² + 3² + 3² + 1²
+SURPRISE_RATE = 10.0  # per second; turns a miss of the filter into a speed that it may have overlooked
+PRESENT_SHARE = 0.3  # of the present squared speed, that counts at once when it is far above the usual
+LEAP = 2.0  # growth of the squared speed in a tick, beyond which the state becomes that much less certain
+LEAP_SPREAD = 100.0
 KERNEL = Kernel(globals())
 
 
 class ScaledIMM(IMM):
-    """Raises R to the noise that the readings show, and Q with the square of the target's usual speed.
+    """Takes R from the noise that the readings show, and Q from the square of the target's usual speed.
 
-    The noise comes from third differences, in which smooth motion all but vanishes.
+    So it has no unit. The noise comes from third differences, in which smooth motion all but vanishes.
+    It starts certain that the target rests, and its first step, like any dash, makes it doubt that.
     """
 
     last_four: Tensor
@@ -26,23 +33,41 @@ class ScaledIMM(IMM):
     def start(self, position: Tensor) -> None:
         super().start(position)
         zeros = position.new_zeros(len(position), 1, 1, 1)
-        self.keep(last_four=filled(position, 4), noise_variance=zeros, squared_speed=zeros.clone())
+        self.keep(
+            covariance=torch.zeros_like(self.covariance),
+            last_four=filled(position, 4),
+            noise_variance=zeros,
+            squared_speed=zeros.clone(),
+        )
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         if self.ticks and not KERNEL.took_tick(self, position=position):
-            super().learn(position, context)
+            # Seen from the reading, so that rounding cannot pass for the motion of a target at rest.
+            origin = torch.nn.functional.pad(position[..., None, None], (0, 2))
+            self.keep(state=self.state - origin, last_four=pushed(self.last_four, position))
+            super().learn(torch.zeros_like(position), context)
+            self.keep(
+                state=self.state + origin,
+                ahead=self.ahead + position.unsqueeze(1),
+                # The lopsided part of a leap's rounding would never fade.
+                covariance=self.covariance.lerp(self.covariance.mT, 0.5),
+            )
 
     def _noises(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        last_four = pushed(self.last_four, position)
-        rough = last_four.diff(3, dim=1)
-        velocity = (self.state[..., 1] * self.probabilities).sum(2).unsqueeze(1)
+        rough = self.last_four.diff(3, dim=1)
+        place, velocity, _ = (self.state * self.probabilities.unsqueeze(-1)).sum(2).mT.split(1, dim=1)
+        miss = position.unsqueeze(1) - place - self.dt * velocity
+        present = _squared(velocity) + SURPRISE_RATE**2 * _squared(miss)
         share = running_share(self.dt / MEMORY, self.ticks - 1)
         variance = _squared(rough) / (THIRD_DIFFERENCE_GAIN * self.dim)
         noise_variance = self.noise_variance.lerp(variance, share)
-        squared_speed = self.squared_speed.lerp(_squared(velocity), share)
-        self.keep(last_four=last_four, noise_variance=noise_variance, squared_speed=squared_speed)
-        size = (squared_speed / TUNED_SPEED**2).clamp(min=1).unsqueeze(-1)
-        return self.process_covariance * size, noise_variance.clamp(min=self.noise**2)
+        squared_speed = self.squared_speed.lerp(present, share)
+        leap = LEAP_SPREAD * (squared_speed - LEAP * self.squared_speed).clamp(min=0)
+        self.keep(noise_variance=noise_variance, squared_speed=squared_speed)
+        size = squared_speed.maximum(PRESENT_SHARE * present) / TUNED_SPEED**2
+        reading_variance = noise_variance.maximum(LEAST_NOISE**2 * size) + TINY**2
+        doubt = torch.cat((self.dt**2 * leap, leap, leap), dim=-1).diag_embed()
+        return self.process_covariance * size.unsqueeze(-1) + doubt, reading_variance
 
 
 def _squared(vector: Tensor) -> Tensor:

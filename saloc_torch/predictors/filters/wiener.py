@@ -11,6 +11,7 @@ from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.spectra import wiener_bank
 from saloc_torch.predictors.filters.velocities import filtered
 from saloc_torch.predictors.history import filled, pushed, running_share
+from saloc_torch.predictors.online import TINY
 
 SPECTRA = 512
 # Each filter is scored three ways.
@@ -20,7 +21,6 @@ POWERS = (5.0, 6.0, 7.0)
 
 SHARING = 0.03  # how much the losses in height count for the level axes, and theirs for the height
 UNIT_MEMORY = 2.0  # seconds over which the usual error is averaged
-LEAST_SQUARE = 1e-12  # m²
 MOST_BEHIND = 40.0  # in log weight; weights that underflow to subnormal numbers are very slow to multiply
 
 
@@ -87,7 +87,7 @@ class WienerBank(Predictor):
         return self.ahead
 
     def _reweigh(self, here: Tensor) -> None:
-        squares = (self.issued[:, self.due] @ self.scored_taps - here.unsqueeze(1)).square() + LEAST_SQUARE
+        squares = (self.issued[:, self.due] @ self.scored_taps - here.unsqueeze(1)).square() + TINY**2
         share = running_share(self.step / UNIT_MEMORY, self.ticks // self.stride)
         usual = self.usual.lerp(squares.mean(3, keepdim=True), share)
         # Over the usual error, and not its square: a calm spell counts for something, but for less.

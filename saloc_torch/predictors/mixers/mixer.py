@@ -15,7 +15,6 @@ from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.guard import is_readable
 from saloc_torch.predictors.history import filled, pushed
 
-DIVERGED_REACH = 1e4  # metres from the target; no forecast that far off is meant
 SHARED_TIMING = ("dt", "step", "horizon", "dim")
 
 
@@ -26,6 +25,8 @@ class Mixer(Predictor):
     forecast is NaN. Timing that is not given is taken from the first expert.
     """
 
+    diverged_reach = 1e4
+    """How far from the target no forecast is meant to be."""
     forecasts: Tensor  # (streams, experts, horizon, dim)
     weights: Tensor  # (streams, experts, horizon)
     mixed: Tensor
@@ -93,7 +94,7 @@ class Mixer(Predictor):
         here = position.view(-1, 1, 1, self.dim)
         sound = (
             is_readable(forecasts)
-            and torch.dist(forecasts, here).item() < DIVERGED_REACH
+            and torch.dist(forecasts, here).item() < self.diverged_reach
             and self.active.all()
         )
         if not sound:
@@ -146,7 +147,7 @@ class Mixer(Predictor):
         return position.new_full((len(position), len(expert.member_names), self.horizon, self.dim), math.nan)
 
     def _set_aside_diverged(self, reach: Tensor) -> None:
-        active = self.active & (reach.detach().abs().amax((2, 3)) < DIVERGED_REACH).unsqueeze(-1)
+        active = self.active & (reach.detach().abs().amax((2, 3)) < self.diverged_reach).unsqueeze(-1)
         if is_readable(active):
             for index in (self.active & ~active).any(0).flatten().nonzero().flatten().tolist():
                 _warn(self.expert_names[index], "diverged")

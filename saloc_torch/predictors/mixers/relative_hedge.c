@@ -9,7 +9,7 @@ int tick(int64_t streams, int64_t experts, int64_t horizon, double dt, double sh
     const real decay = exp(-dt * exp(-*log_memory)), power = trust * exp(*log_power);
     EACH(s, streams) {
         real error[experts], least = INFINITY, *weights = *next_probabilities[s];
-        EACH(e, experts) least = fmin(least, error[e] = dot(errors[s][e], *emphasis, horizon) + (real)LEAST_ERROR);
+        EACH(e, experts) least = fmin(least, error[e] = dot(errors[s][e], *emphasis, horizon) + (real)TINY);
         const real usual = **next_unit[s] = lerp(**unit[s], least, share);
         EACH(e, experts) {
             *next_losses[s][e] = lerp(fmin(error[e], MOST_BEHIND * fmax(least, usual)) / usual, *losses[s][e], decay);

@@ -12,8 +12,8 @@ from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.mixers.mixer import Mixer
+from saloc_torch.predictors.online import TINY
 
-LEAST_ERROR = 1e-7  # metres
 UNIT_MEMORY = 0.6  # seconds
 MOST_BEHIND = 1.35  # times the least error; bounded, so that an expert that was hopeless can soon lead
 LEAD_POWER = 1.5
@@ -34,6 +34,8 @@ class RelativeHedge(Mixer):
         prior: by expert's name; 1 for those that are not named.
     """
 
+    scale_free = True
+    diverged_reach = 1 / TINY  # any lesser distance is a fair one in some unit
     losses: Tensor
     unit: Tensor
     probabilities: Tensor
@@ -74,7 +76,7 @@ class RelativeHedge(Mixer):
 
     def _weigh_in_torch(self, errors: Tensor, share: float, trust: float) -> None:
         decay = torch.exp(-self.dt * torch.exp(-self.log_memory))
-        error = errors @ self.emphasis + LEAST_ERROR
+        error = errors @ self.emphasis + TINY
         least = error.amin(1, keepdim=True)
         unit = self.unit.lerp(least, share)
         losses = torch.lerp(error.minimum(MOST_BEHIND * least.maximum(unit)) / unit, self.losses, decay)

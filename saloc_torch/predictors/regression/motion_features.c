@@ -16,7 +16,8 @@ int tick(int64_t streams, int64_t window, int64_t horizon, int64_t inputs, doubl
         PUSH(next_past[s], past[s], window, position[s]);
         apply_filters(DIM, FILTERS, window, velocities, filters, next_past[s]);
         EACH(k, SHAPE) EACH(d, DIM) vectors[k][d] = velocities[d][VELOCITIES + k];
-        const real speed = lerp(**usual_speed[s], length(vectors[3], DIM) + (real)LEAST_SPEED, quick);
+        const real present = fmax(length(vectors[3], DIM), SLOW * length(vectors[0], DIM));
+        const real speed = lerp(**usual_speed[s], present + (real)TINY, quick);
         **next_usual_speed[s] = speed;
         EACH(k, SHAPE) {
             shape[k] = length(vectors[k], DIM) / speed;

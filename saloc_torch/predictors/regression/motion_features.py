@@ -11,7 +11,7 @@ from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.velocities import filtered, spaced_lags, velocity_filters
 from saloc_torch.predictors.history import filled, pushed, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
-from saloc_torch.predictors.online import OnlineModule
+from saloc_torch.predictors.online import TINY, OnlineModule
 
 SHAPE_LAGS = (0.0, 0.08, 0.2, 0.4, 0.7)  # seconds
 # From the velocities between those lags: the newest, two changes, and the other three.
@@ -20,7 +20,6 @@ SHAPE = len(SHAPE_VECTORS)
 SHAPE_FEATURES, SHAPE_SIGMA = 12, 2.0
 AXIS_FEATURES = 32
 AXIS_SIGMAS = (0.5, 0.5, 0.25, 2.5)  # for the way to the centre, the velocity, the forecast move, the change
-LEAST_SPEED = 1e-3  # m/s
 SLOW = 0.1  # of the usual speed; below it, a heading means little
 LEAST_SPREAD = 0.05  # of the usual speed
 BRAKING_GAIN = 3.0
@@ -110,7 +109,8 @@ class MotionFeatures(OnlineModule):
         past, here = pushed(self.past, position), position.unsqueeze(-1)
         history, vectors = filtered(past, self.filters).split((len(self.ages), SHAPE), dim=2)
         lengths = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
-        usual_speed = self.usual_speed.lerp(lengths[..., 3:4] + LEAST_SPEED, quick)
+        # The older velocity has less noise, but at a start only the newest is there.
+        usual_speed = self.usual_speed.lerp(lengths[..., 3:4].maximum(SLOW * lengths[..., :1]) + TINY, quick)
         heading = vectors[..., :1] / (lengths[..., :1] + SLOW * usual_speed)
         shape = torch.cat((lengths, heading.mT.bmm(vectors)), dim=2) / usual_speed
         gates = (shape @ self.shape_frequencies + self.phases).cos()

@@ -13,7 +13,7 @@ int tick(int64_t streams, int64_t window, int64_t moments, int64_t horizon, int6
         PUSH(next_past[s], past[s], window, position[s]);
         apply_filters(DIM, VELOCITIES, window, (void *)next_cue[s], filters, next_past[s]);
         EACH(m, moments) {
-            distances[m] = distance(cues[s][m], next_cue[s], CUE) + (real)LEAST_DISTANCE;
+            distances[m] = distance(cues[s][m], next_cue[s], CUE) + (real)TINY;
             nearest = distances[m] < nearest ? distances[m] : nearest;
         }
         EACH(m, moments) {

@@ -14,13 +14,13 @@ from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.velocities import filtered, velocity_filters
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.kernels.kernel import Kernel
+from saloc_torch.predictors.online import TINY
 from saloc_torch.predictors.regression.ridge import WARM_UP
 
 CUE_LAGS = (0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 1.1, 1.5, 2.0)  # seconds
 CUE_FADE = 1.0  # seconds back at which a velocity counts e times less
 SHARPNESS = 6  # a memory's weight is its distance to the power of minus this
-LEAST_DISTANCE = 1e-4  # m/s
-UNUSED = 1e4  # m/s; the cue of an empty slot, far from any real one
+UNUSED = 1 / TINY  # the cue of an empty slot, far from any real one
 LEAST_NEARNESS = 1e-3  # weights that underflow to subnormal numbers are very slow to multiply
 KERNEL = Kernel(globals())
 
@@ -94,7 +94,7 @@ class Recall(Predictor):
     def _recall_in_torch(self, position: Tensor, members: Tensor, trust: float) -> None:
         forecast, past = members[:, self.corrected], pushed(self.past, position)
         cue = filtered(past, self.filters).flatten(1)
-        distances = torch.linalg.vector_norm(self.cues - cue.unsqueeze(1), dim=2) + LEAST_DISTANCE
+        distances = torch.linalg.vector_norm(self.cues - cue.unsqueeze(1), dim=2) + TINY
         nearness = (distances.amin(1, keepdim=True) / distances).clamp(min=LEAST_NEARNESS) ** SHARPNESS
         correction = nearness.unsqueeze(1).bmm(self.errors) / nearness.sum(1).view(-1, 1, 1)
         recalled = forecast.add(correction.view_as(forecast), alpha=trust)

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from saloc_torch.predictors.history import running_share
-from saloc_torch.predictors.online import OnlineModule
+from saloc_torch.predictors.online import TINY, OnlineModule
 
 WARM_UP = 6.0  # seconds over which corrections are let in; the first fits rest on very little
 SURPRISE = 10.0  # a residual this many times the usual one, as when a still target sets off, starts it again
 RESIDUAL_MEMORY = 10.0  # seconds
 OUTLIER_SHARE = 0.3
 USUAL_TICK = 0.02  # seconds; a ridge counts samples of this length
-LEAST_RESIDUAL = 1e-4  # metres
+LEAST_RESIDUAL = 2e-4  # seconds; times the speed, so that no spell without noise outweighs all others
 RELATIVE_RIDGE = 1e-7  # of the mean diagonal; keeps the solve sound on data without noise
 
 
@@ -66,14 +66,15 @@ class Regression(OnlineModule):
     def forward(self, features: Tensor, residuals: Tensor) -> Tensor:
         """Learn some ticks' `features` (streams, dim, ticks, inputs) and `residuals` (…, horizon).
 
+        The first feature is the velocity.
         Gives weights (streams, dim, inputs, horizon), which are zero for the features that it does not use.
         """
         streams, _, ticks, inputs = features.shape
         self._start_if_new(features)
         used, interval = len(self.columns), ticks * self.dt
-        size = (
-            torch.linalg.vector_norm(residuals, dim=(1, 3), keepdim=True) / self.horizon**0.5 + LEAST_RESIDUAL
-        )
+        speed = torch.linalg.vector_norm(features[..., :1], dim=1, keepdim=True)
+        size = torch.linalg.vector_norm(residuals, dim=(1, 3), keepdim=True) / self.horizon**0.5
+        size = size.add(speed, alpha=LEAST_RESIDUAL) + TINY
         mean_size = size.mean(2, keepdim=True)
         usual = self.usual_residual.lerp(mean_size, running_share(interval / RESIDUAL_MEMORY, self.ticks))
         importance = math.sqrt(self.dt / USUAL_TICK) / usual.add(size, alpha=OUTLIER_SHARE)
