@@ -3,6 +3,7 @@ from .control.differentiable.mpc import DifferentiableMPC as DifferentiableMPC
 from .control.problem import MPCProblem as MPCProblem
 from .control.vehicles.crazyflie import DroneModel as DroneModel
 from .errors import SalocError as SalocError
+from .experiments.compare.study import compare as compare
 from .experiments.fly import Flight as Flight
 from .experiments.fly_settings import FlySettings as FlySettings
 from .experiments.run import run as run
@@ -19,5 +20,7 @@ from .report.run_folder import read_run as read_run
 from .simulation.rollout import Rollout as Rollout
 from .simulation.scenarios import Curve as Curve
 from .simulation.scenarios import Scenario as Scenario
+from .tracker import Tracker as Tracker
 from .tracks.reader import TrackOptions as TrackOptions
 from .tracks.reader import read_track as read_track
+from .tracks.track import Track as Track

@@ -3,15 +3,18 @@
 import pickle
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.plugins import Spec, split_spec
+from saloc_torch.methods import build
+from saloc_torch.plugins import Spec
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.registry import INHERITED, build
+from saloc_torch.predictors.registry import INHERITED
+from saloc_torch.recipes import CHECKPOINT_SUFFIX, YAML_SUFFIXES, resolve_method
 
 CHECKPOINT_FORMAT = 1
 SECTION = "saloc"  # beside Lightning's own keys, so that a Trainer's checkpoint is one of ours too
@@ -58,15 +61,19 @@ def load_checkpoint(path: Path, *, trust: bool = False, **common: Any) -> Predic
             raise SalocError(
                 f"{path} was tuned with {key}={value}, so it cannot run with {key}={common[key]}."
             )
-    name, options = split_spec(saved["method"])
     try:
-        predictor = build({"name": name, **options, "seed": saved["seed"], **saved["timing"], **common})
+        method = resolve_method(saved["method"])
+        predictor = build(
+            replace(method, options=method.options | {"seed": saved["seed"]} | saved["timing"] | common)
+        )
     except SalocError as error:
         raise SalocError(f"{path} holds a method that cannot be made: {error}") from None
     parameters, stored = dict(predictor.named_parameters()), saved["parameters"]
     for key in sorted(parameters.keys() | stored.keys()):
         if key not in parameters or key not in stored or parameters[key].shape != stored[key].shape:
-            raise SalocError(f"{path} does not fit this version of {name}: its parameter {key} differs.")
+            raise SalocError(
+                f"{path} does not fit this version of {method.name}: its parameter {key} differs."
+            )
         parameters[key].detach().copy_(stored[key])
     return predictor
 
@@ -107,8 +114,8 @@ def _unpack(path: Path) -> Any:
 
 
 def _named_code(value: Any) -> Iterator[str]:
-    """Every text in a description that a registry would take as `module:attribute`."""
-    if isinstance(value, str) and ":" in value:
+    """Every text in a description that names code, as `module:attribute`, or a file that could."""
+    if isinstance(value, str) and (":" in value or value.endswith((CHECKPOINT_SUFFIX, *YAML_SUFFIXES))):
         yield value
     elif isinstance(value, dict):
         yield from _named_code([part for key, part in value.items() if key != "label"])

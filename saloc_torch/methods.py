@@ -1,25 +1,27 @@
-"""From a method's name, description or file to its predictor."""
+"""From a method's recipe to its predictor."""
 
-import os
 from pathlib import Path
 from typing import Any
 
-from saloc_torch.errors import SalocError
-from saloc_torch.plugins import Spec, split_spec
+import numpy as np
+
+from saloc_torch.errors import SalocError, check_seed
+from saloc_torch.plugins import accepted, check_options, copied, make
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.registry import build
-from saloc_torch.settings import read_yaml
+from saloc_torch.predictors.registry import INHERITED, PREDICTORS
+from saloc_torch.recipes import Recipe, resolve_method
 
-CHECKPOINT_SUFFIX = ".ckpt"
-YAML_SUFFIXES = (".yaml", ".yml")
+OPTIMAL = "optimal"
+COMMON = Common.__annotations__.keys()
 
 
-def make_predictor(method: Spec | os.PathLike[str] = "adaptive", **options: Any) -> Predictor:
+def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
     """Make a predictor.
 
     Args:
         method: a name such as "paper"; a class as "package.module:Class" or "file.py:Class"; a mapping
-            with `name` and options; a YAML file that holds such a mapping; or a `.ckpt` from `saloc tune`.
+            with `name` and options; a YAML file that holds such a mapping; a `.ckpt` from `saloc tune`;
+            a class, or a function that makes a predictor; or a predictor, which is copied as it stands.
         options: `seed`, `dt`, `step`, `horizon`, `dim`, `coverage`, and the method's own.
 
     >>> import torch
@@ -28,31 +30,60 @@ def make_predictor(method: Spec | os.PathLike[str] = "adaptive", **options: Any)
     >>> model.predict().shape
     torch.Size([10, 3])
     """
-    name, own = split_spec(expand_method(os.fspath(method) if isinstance(method, os.PathLike) else method))
-    # Callers pass the common options to every method alike, so there a description has the last word.
-    own = {key: value for key, value in own.items() if key not in options or key in Common.__annotations__}
-    if not name.endswith(CHECKPOINT_SUFFIX):
-        return build({"name": name, **own}, make_predictor, **options)
-    from saloc_torch.checkpoint import load_checkpoint
-
-    options.setdefault("label", checkpoint_label(name))
-    return load_checkpoint(Path(name), **options | own)
+    if isinstance(method, Predictor) and options:
+        raise SalocError(f"{method.label} is made already, so it takes no {next(iter(options))!r}.")
+    if "experts" in options:
+        options["experts"] = resolve_method({"name": "", "experts": options["experts"]}).options["experts"]
+    return build(resolve_method(method), True, **options)
 
 
-def checkpoint_label(file: str) -> str:
-    """A checkpoint's folder and stem, since the stems of most are alike."""
-    return "/".join(Path(file).with_suffix("").parts[-2:])
+def build(method: Recipe, share_experts: bool = False, /, **options: Any) -> Predictor:
+    """The predictor of a recipe. Each of its `experts` takes its timing from it, and a seed of its own.
+
+    Callers pass the common options to every method alike, so there the recipe has the last word. The user's
+    objects are copied, but for experts if `share_experts`.
+    """
+    own = {key: value for key, value in method.options.items() if key not in options or key in COMMON}
+    if isinstance(method.given, Predictor):
+        for option in own.keys() - {"label"}:
+            raise SalocError(f"{method.name} is made already, so it takes no {option!r}.")
+        predictor = copied(method.given)
+        predictor.label = method.label
+        return predictor
+    if method.kind == "checkpoint":
+        from saloc_torch.checkpoint import load_checkpoint
+
+        options.setdefault("label", method.label)
+        return load_checkpoint(Path(method.name), **options | own)
+    if method.kind == "object" and not callable(method.given):
+        raise SalocError(
+            f"A method is a name, a Predictor, or what makes one; not a {type(method.given).__name__}."
+        )
+
+    maker = method.given or PREDICTORS.find(method.name)
+    options = {"label": method.label} | options
+    if method.kind == "object":
+        options = accepted(maker, options, optional=COMMON)
+    if not share_experts:
+        own = {key: value if key == "experts" else copied(value) for key, value in own.items()}
+    options |= own
+    check_options(method.name, maker, options, also=COMMON)
+    if "experts" in options:
+        options["experts"] = _experts(options, share_experts)
+    predictor = make(method.name, maker, options)
+    if not isinstance(predictor, Predictor):
+        raise SalocError(f"{method.name} made a {type(predictor).__name__}, not a saloc_torch.Predictor.")
+    # A function may hand out an object that its user still holds.
+    return copied(predictor) if method.kind == "object" and not isinstance(maker, type) else predictor
 
 
-def expand_method(method: Spec) -> Spec:
-    """The method, with a YAML file's name replaced by the description that the file holds."""
-    file, options = split_spec(method)
-    if not file.endswith(YAML_SUFFIXES):
-        return method
-    values = read_yaml(Path(file))
-    described = values.get("method", values)
-    if isinstance(described, str):
-        described = {"name": described}
-    if not isinstance(described, dict) or "name" not in described:
-        raise SalocError(f"{file} describes no method: it needs `name:`, at the top or under `method:`.")
-    return {"label": Path(file).stem, **described, **options}
+def _experts(options: dict[str, Any], shared: bool) -> list[Predictor]:
+    check_seed(options.get("seed", 0))
+    timing = {key: options[key] for key in INHERITED if key in options}
+    seeds = np.random.SeedSequence(options.get("seed", 0)).generate_state(len(options["experts"]))
+    return [
+        expert.given
+        if shared and isinstance(expert.given, Predictor)
+        else build(expert, shared, **timing, seed=int(seed))
+        for expert, seed in zip(options["experts"], seeds, strict=True)
+    ]

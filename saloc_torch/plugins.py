@@ -1,12 +1,13 @@
 """Finding a predictor, mixer or scenario by name: built in, by entry point, or by its class."""
 
+import copy
 import functools
 import importlib
 import importlib.util
 import inspect
 import sys
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -94,6 +95,28 @@ def check_options(
     for p in own:
         if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in options:
             raise SalocError(f"{name} needs the option {p.name!r}.")
+
+
+def accepted(
+    maker: Callable[..., Any], options: Mapping[str, Any], optional: Collection[str]
+) -> dict[str, Any]:
+    """The options, less those of `optional` for which `maker` has no argument."""
+    parameters = _parameters(maker)
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return dict(options)
+    names = {p.name for p in parameters}
+    return {key: value for key, value in options.items() if key in names or key not in optional}
+
+
+def copied(value: Any) -> Any:
+    """A deep copy of a user's object, so that theirs is left as it was."""
+    try:
+        return copy.deepcopy(value)
+    except Exception as error:
+        hint = "; detach() it first" if "graph leaves" in str(error) else f": {error}"
+        raise SalocError(
+            f"Each run starts from a copy, but {type(value).__name__} cannot be copied{hint}."
+        ) from error
 
 
 def _parameters(maker: Callable[..., Any]) -> list[inspect.Parameter]:

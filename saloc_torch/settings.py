@@ -15,6 +15,8 @@ from saloc_torch.errors import SalocError, unknown_name
 
 SETTINGS_FORMAT = 1
 MAX_YAML_BYTES = 1 << 20
+OBJECT_MARK = "(Python object) "
+"""Stands before the name of what a settings file cannot hold."""
 
 
 class Settings(pydantic.BaseModel):
@@ -55,7 +57,17 @@ class Settings(pydantic.BaseModel):
     def to_yaml(self) -> str:
         """Every setting, in the form that `load` reads."""
         values = {"format": SETTINGS_FORMAT, **self.model_dump(mode="json")}
-        return yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None)
+        text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True, default_flow_style=None)
+        return (
+            text
+            if self.repeatable
+            else f"# Not repeatable from this file alone: it names Python objects.\n{text}"
+        )
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether `to_yaml` holds all that these settings say."""
+        return OBJECT_MARK not in self.model_dump_json()
 
 
 class _Loader(yaml.SafeLoader):

@@ -17,10 +17,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from saloc_torch.errors import unknown_name
+from saloc_torch.errors import SalocError, unknown_name
+from saloc_torch.methods import make_predictor
 from saloc_torch.plugins import Spec
 from saloc_torch.predictors.base import Predictor
-from saloc_torch.predictors.registry import build
 
 Maker = Callable[..., Predictor]
 DT = 0.05  # coarse, so that few ticks span more than a horizon
@@ -37,7 +37,13 @@ def check_predictor(predictor: Maker | Spec, *, ticks: int = 40, skip: Collectio
     for name in skip:
         if name not in CHECKS:
             raise unknown_name("check", name, CHECKS)
-    make = functools.partial(predictor if callable(predictor) else functools.partial(build, predictor), dt=DT)
+    if isinstance(predictor, Predictor):
+        raise SalocError(
+            "The checks make predictors of several shapes: give its class, or a function that makes it."
+        )
+    make = functools.partial(
+        predictor if callable(predictor) else functools.partial(make_predictor, predictor), dt=DT
+    )
     label = make().label
     for name, check in CHECKS.items():
         if name not in skip:

@@ -25,13 +25,11 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.acados.mpc import AcadosMPC
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
-from saloc_torch.forecasting.forecasters import Learner
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.hedge import Hedge
 from saloc_torch.predictors.presets import PAPER_ETAS, PAPER_SIGMAS
 from saloc_torch.predictors.rff.bank import RFF
-from saloc_torch.sightings import TICK, Sample
-from saloc_torch.simulation.interfaces import Sighting
+from saloc_torch.sightings import TICK
 from saloc_torch.simulation.plants import NominalPlant, at_rest
 from saloc_torch.simulation.scenarios import Lemniscate
 
@@ -153,16 +151,14 @@ def mpc() -> None:
 
 
 def control() -> None:
-    """a whole adaptive control step, MPC included"""
-    learner, solver, ticks = Learner(saloc_torch.make_predictor("adaptive")), AcadosMPC(), itertools.count()
+    """a Tracker's step with adaptive: observe and command"""
+    tracker, ticks = saloc_torch.Tracker("adaptive"), itertools.count()
     drone = NominalPlant(at_rest(PATH[0]), saloc_torch.DroneModel())
 
     def step() -> None:
         tick = next(ticks)
-        forecast = learner.forecast(
-            tick * TICK, Sighting([Sample(tick * TICK, PATH[tick])], PATH[tick]), drone.state()
-        )
-        drone.apply(solver.command(drone.state(), forecast.reference))
+        tracker.observe(tick * TICK, PATH[tick])
+        drone.apply(tracker.command(tick * TICK, drone.state()))
 
     baseline, ours = in_turns({"baseline": stepping(LoopPaper(bank(4))), "ours": step}, rounds=120).values()
     median, slow, slowest = np.percentile(ours, (50, 99, 100))

@@ -59,8 +59,6 @@ def carry_out(comparison: "Comparison", draw: bool = True) -> "Results":
     if draw:
         write_comparison_page(comparison.folder)
     results = Results(read_results(comparison.folder))
-    for row in results.unfinished:
-        terminal.warn(
-            f"{row['method']} on {row['scenario']}, seed {row['seed']}, {row['status']}: {row['reason']}"
-        )
+    for complaint in results.complaints():
+        terminal.warn(complaint)
     return results

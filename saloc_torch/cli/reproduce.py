@@ -9,7 +9,7 @@ SETTINGS = ReproduceSettings
 
 def main(settings: ReproduceSettings) -> int:
     from saloc_torch.experiments.compare.comparison import Comparison
-    from saloc_torch.experiments.parts import new_folder
+    from saloc_torch.experiments.folders import new_folder
     from saloc_torch.experiments.reproduce.page import PARTS, write_claims_page
 
     folder = settings.out or new_folder("reproduce")

@@ -12,7 +12,8 @@ from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
 from saloc_torch.experiments.fly_targets import make_source, scripted_target
-from saloc_torch.experiments.parts import OPTIMAL, label, make_forecaster, new_folder, pinned
+from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.parts import make_forecaster
 from saloc_torch.experiments.run_settings import DEFAULT_DURATION
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.envelope import Envelope
@@ -27,10 +28,12 @@ from saloc_torch.flight.mission import Mission, Script
 from saloc_torch.flight.profiles import make_profile
 from saloc_torch.flight.sources import PositionSource, RealTarget, samples_from_link, samples_from_source
 from saloc_torch.flight.worker import Worker
-from saloc_torch.plugins import split_spec
+from saloc_torch.methods import OPTIMAL
+from saloc_torch.recipes import Recipe, resolve_method
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_free
 from saloc_torch.sightings import LONGEST_BRIDGE, Sample
+from saloc_torch.simulation import scenarios
 
 DRY_RUN_DURATION = 5.0
 CHECK_LIFETIME = 0.5  # seconds; while a person confirms, a drone can be moved or its battery run down
@@ -48,17 +51,18 @@ class Flight:
         check_uri(settings.uri)
         if settings.target_uri is not None:
             check_uri(settings.target_uri)
+        method, scenario = resolve_method(settings.method), scenarios.resolve(settings.scenario)
         if settings.out:
-            check_free(settings.out, settings.overwrite, split_spec(settings.scenario)[0])
-        pins = {
-            key: pinned(spec)
-            for key in ("method", "scenario", "source")
-            if (spec := getattr(settings, key)) is not None
-        }
+            check_free(settings.out, settings.overwrite, scenario.file or "")
+        pins = {"method": method.spec, "scenario": scenario.spec}
+        if settings.source is not None:
+            pins["source"] = resolve_method(settings.source).spec
         self.settings = settings = settings.model_copy(update=pins)
         self._clock, self._envelope = clock or Clock(), Envelope(settings.safety, settings.mpc.max_tilt)
-        self._source = _checked_source(settings, source)
-        scripted = None if self._source or settings.listen else scripted_target(settings, self._envelope)
+        self._source = _checked_source(settings, method, source)
+        scripted = (
+            None if self._source or settings.listen else scripted_target(scenario, settings, self._envelope)
+        )
         self.track = scripted.track if scripted else None
         self.duration = scripted.duration if scripted else settings.duration or DEFAULT_DURATION
         if settings.dry_run:
@@ -67,7 +71,8 @@ class Flight:
             Script(scripted.target, scripted.target.start, scripted.longest_bridge) if scripted else None
         )
         bridge = scripted.longest_bridge if scripted and not settings.target_uri else LONGEST_BRIDGE
-        self._forecaster = make_forecaster(settings.method, settings.seed, settings, settings.mpc, bridge)
+        self._forecaster = make_forecaster(method, settings.seed, settings, bridge)
+        self._names = {"method": method.label, "scenario": scenario.label if scripted else "a real target"}
         self._pilots: list[Pilot] = []
         self._target: RealTarget | None = None
         self.run: Run | None = None
@@ -107,7 +112,7 @@ class Flight:
                 f"The {pilot.name} {link.uri} stands at ({place}) m: protocol {link.protocol}, {battery}, "
                 f"round trip {2e3 * link.latency:.0f} ms."
             )
-        names, limits = self._names(), self.settings.safety
+        names, limits = self._names, self.settings.safety
         lines.append(
             f"It will follow {names['scenario']} with {names['method']} for {self.duration:g} s, between "
             f"{limits.fence_low} and {limits.fence_high} m. Ctrl-C lands; a second Ctrl-C cuts the motors."
@@ -123,7 +128,7 @@ class Flight:
             raise SalocError("A Flight flies once, inside its `with` block.")
         if self._clock.now() - self._checked > CHECK_LIFETIME:
             self._check()
-        settings, pursuer, names = self.settings, self._pilots[0], self._names()
+        settings, pursuer, names = self.settings, self._pilots[0], self._names
         about = {**names, "seed": settings.seed, "solver": settings.solver, "plant": "crazyflie"}
         recorder = Recorder(settings.out or new_folder(*names.values()), settings, about, settings.overwrite)
         journal = Journal(self._pilots, self._clock, recorder.record, show)
@@ -181,16 +186,14 @@ class Flight:
             check_path("A pursuer over the target", np.zeros(1), place[None], self._envelope)
         self._checked = self._clock.now()
 
-    def _names(self) -> dict[str, str]:
-        scenario = label(self.settings.scenario) if self._script else "a real target"
-        return {"method": label(self.settings.method), "scenario": scenario}
 
-
-def _checked_source(settings: FlySettings, source: PositionSource | None) -> PositionSource | None:
+def _checked_source(
+    settings: FlySettings, method: Recipe, source: PositionSource | None
+) -> PositionSource | None:
     if source is not None and (settings.source or settings.target_uri):
         raise SalocError("Give one target: a source, or a target_uri.")
     unscripted = source is not None or settings.source or settings.listen
-    if unscripted and split_spec(settings.method)[0] == OPTIMAL:
+    if unscripted and method.name == OPTIMAL:
         raise SalocError("The method `optimal` needs a target whose plan is known.")
     if unscripted or settings.target_uri:
         settings.check_offset()

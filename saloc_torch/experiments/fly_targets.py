@@ -5,12 +5,12 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
-from saloc_torch.experiments.parts import label
-from saloc_torch.experiments.run import SimulatedTarget, make_target
+from saloc_torch.experiments.parts import SimulatedTarget, make_target
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.preflight import check_path
 from saloc_torch.flight.sources import PositionSource
 from saloc_torch.plugins import Registry, Spec, check_options, make, split_spec
+from saloc_torch.recipes import Recipe
 from saloc_torch.simulation.scenarios import Scenario, make_scenario
 
 SOURCES = Registry("source", "saloc_torch.sources", {})
@@ -26,16 +26,16 @@ def make_source(spec: Spec) -> PositionSource:
     return make(name, maker, options)
 
 
-def scripted_target(settings: FlySettings, envelope: Envelope) -> SimulatedTarget:
+def scripted_target(scenario: Recipe, settings: FlySettings, envelope: Envelope) -> SimulatedTarget:
     """The scenario or track file, if it fits the fence, along with a pursuer above a second drone."""
-    scripted = make_target(settings.scenario, settings.seed, settings)
+    scripted = make_target(scenario, settings.seed, settings)
     end = scripted.duration + settings.mpc.horizon * settings.mpc.step
     if track := scripted.track:
         times, positions = track.times[track.times <= end], track.positions[track.times <= end]
     else:
         times = np.arange(0, end, REHEARSAL_STEP)
-        positions = _rehearsed(make_scenario(settings.scenario, settings.seed), times)
-    name = label(settings.scenario)
+        positions = _rehearsed(make_scenario(scenario, settings.seed), times)
+    name = scenario.label
     check_path(name, times, positions, envelope)
     if settings.target_uri:
         check_path(f"A pursuer over {name}", times, positions + np.array([0, 0, settings.offset]), envelope)

@@ -10,11 +10,14 @@ import numpy as np
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.forecast_settings import ForecastSettings
-from saloc_torch.experiments.parts import label, make_forecaster
+from saloc_torch.experiments.parts import longest_bridge, make_sensor
+from saloc_torch.forecasting.forecasters import PlanReader
+from saloc_torch.forecasting.preparation import make_forecaster
+from saloc_torch.recipes import resolve_method
 from saloc_torch.scoring.metrics import Row, known_mean
 from saloc_torch.scoring.scorer import Scorer
 from saloc_torch.sightings import TICK
-from saloc_torch.simulation.targets import ReplayedTarget, Sensor
+from saloc_torch.simulation.targets import ReplayedTarget
 from saloc_torch.tracks.track import Track
 
 
@@ -23,8 +26,17 @@ def score_track(
 ) -> dict[str, Any]:
     """The figures of `saloc forecast`. The track is replayed and scored just as in a run."""
     problem = MPCProblem()
-    forecaster = make_forecaster(settings.method, settings.seed, settings, problem, track.longest_bridge)
-    target = ReplayedTarget(track, problem, Sensor(settings.noise, seed=settings.seed))
+    method, sensor = resolve_method(settings.method), make_sensor(settings, settings.noise, settings.seed)
+    forecaster = make_forecaster(
+        method,
+        settings.seed,
+        problem.step,
+        problem.horizon,
+        settings.device,
+        settings.dtype,
+        longest_bridge(sensor, track),
+    )
+    target = ReplayedTarget(track, problem, sensor)
     columns: dict[str, array.array[float]] = defaultdict(lambda: array.array("d"))
 
     def record(table: str, row: Row) -> None:
@@ -35,11 +47,11 @@ def score_track(
     for tick in range(int(track.duration / TICK + 1e-6) + 1):
         time = round(tick * TICK, 9)
         sighting = target.sense(time, np.zeros(9))
-        forecast = forecaster.forecast(time, sighting, None)
-        if not np.isfinite(forecast.reference).all():
-            raise SalocError(
-                f"{label(settings.method)} diverged: its forecast was not finite at {time:.2f} s."
-            )
+        if isinstance(forecaster, PlanReader):
+            forecaster.plan = sighting.plan
+        forecast = forecaster.forecast(time, sighting.samples, None)
+        if forecast.status != "waiting" and not np.isfinite(forecast.reference).all():
+            raise SalocError(f"{method.label} diverged: its forecast was not finite at {time:.2f} s.")
         scorer.add(time, sighting.truth, forecast)
         if progress:
             progress(time)
@@ -51,7 +63,7 @@ def score_track(
             f"{settings.file} has no stretch of {horizon:g} s without a gap, so nothing can be scored."
         )
     return {
-        "method": label(settings.method),
+        "method": method.label,
         "file": str(settings.file),
         "seed": settings.seed,
         "duration": track.duration,

@@ -1,114 +1,98 @@
-"""From settings to the parts of a loop."""
+"""From settings and recipes to the parts of a simulated loop."""
 
-import time
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
-import torch
+import numpy as np
 
-from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.experiments.run_settings import MethodSettings
-from saloc_torch.forecasting.forecasters import Forecaster, Learner, PlanReader
-from saloc_torch.methods import (
-    CHECKPOINT_SUFFIX,
-    YAML_SUFFIXES,
-    checkpoint_label,
-    expand_method,
-    make_predictor,
+from saloc_torch.experiments.run_settings import (
+    DEFAULT_DURATION,
+    LoopSettings,
+    SensorSettings,
+    SimulationSettings,
 )
-from saloc_torch.plugins import Spec, split_spec
-from saloc_torch.predictors.registry import PREDICTORS
-from saloc_torch.report.run_folder import slug
-from saloc_torch.sightings import LONGEST_BRIDGE, TICK
-from saloc_torch.simulation.targets import names_a_file
+from saloc_torch.forecasting import preparation
+from saloc_torch.forecasting.forecasters import Forecaster
+from saloc_torch.recipes import Recipe
+from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE
+from saloc_torch.simulation.interfaces import Plant
+from saloc_torch.simulation.plants import at_rest, make_plant
+from saloc_torch.simulation.scenarios import Scenario, make_scenario
+from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor
+from saloc_torch.tracks.options import TrackOptions
+from saloc_torch.tracks.reader import read_track, track_from_array
+from saloc_torch.tracks.track import Track
 
-OPTIMAL = "optimal"
+START_OFFSET = np.array([-0.3, 0.0, 0.0])
+
+
+@dataclass(frozen=True)
+class SimulatedTarget:
+    """A scenario or a track, ready to be followed."""
+
+    target: DroneTarget | ReplayedTarget
+    duration: float
+    longest_bridge: float
+    track: Track | None = None
+
+
+def make_target(scenario: Recipe, seed: int, settings: LoopSettings) -> SimulatedTarget:
+    """The target of a scenario or a track, and for how long to follow it."""
+    sensor, problem = make_sensor(settings, settings.noise, seed), settings.mpc
+    if track := track_of(scenario, settings.track):
+        duration = min(settings.duration or track.duration, track.duration)
+        return SimulatedTarget(
+            ReplayedTarget(track, problem, sensor), duration, longest_bridge(sensor, track), track
+        )
+    drone = DroneTarget(make_scenario(scenario, seed), problem, make_solver(settings.solver, problem), sensor)
+    return SimulatedTarget(drone, settings.duration or DEFAULT_DURATION, longest_bridge(sensor))
+
+
+def track_of(scenario: Recipe, options: TrackOptions) -> Track | None:
+    """The recorded motion that a recipe stands for, if it does."""
+    given = scenario.given
+    if scenario.kind in ("name", "class") or isinstance(given, Scenario) or callable(given):
+        return None
+    for option in scenario.options.keys() - {"label"}:
+        raise unknown_name("track option", option, ["label"])
+    if scenario.kind == "track":
+        return read_track(scenario.name, options)
+    if isinstance(given, Track):
+        return given
+    if not (hasattr(given, "__array__") or isinstance(given, list | tuple)):
+        raise SalocError(
+            "A scenario is a name, a file, a Scenario, a Track or rows of t, x, y(, z); "
+            f"not a {type(given).__name__}."
+        )
+    return track_from_array(given)
+
+
+def make_sensor(settings: object, noise: float, seed: int) -> Sensor:
+    """The sensor of these settings, which is only noisy unless they say more."""
+    faults = settings if isinstance(settings, SensorSettings) else SensorSettings()
+    return Sensor(noise, faults.dropout, seed, faults.sensor_rate, faults.sensor_delay)
+
+
+def longest_bridge(sensor: Sensor, track: Track | None = None) -> float:
+    """The longest time between two of the sensor's samples that is no gap."""
+    own = track.longest_bridge if track else LONGEST_BRIDGE
+    return max(own, BRIDGED_INTERVALS / sensor.rate) if sensor.rate else own
+
+
+def make_pursuer(target: SimulatedTarget, settings: SimulationSettings) -> Plant:
+    """The simulated pursuer, at rest beside the target's start."""
+    start = at_rest(target.target.start + START_OFFSET)
+    return make_plant(
+        settings.plant, start, settings.mpc.model, settings.mass_error, settings.wind, settings.latency
+    )
 
 
 def make_forecaster(
-    method: Spec,
-    seed: int,
-    settings: MethodSettings,
-    problem: MPCProblem,
-    longest_bridge: float = LONGEST_BRIDGE,
+    method: Recipe, seed: int, settings: LoopSettings, bridge: float = LONGEST_BRIDGE
 ) -> Forecaster:
-    """The method's forecaster, on its device, and warm: two ticks have been run and forgotten."""
-    name, options = split_spec(method)
-    if name == OPTIMAL:
-        for option in options.keys() - {"label"}:
-            raise unknown_name(f"{OPTIMAL} option", option, ["label"])
-        return PlanReader()
-    if not (
-        ":" in name or name.endswith((CHECKPOINT_SUFFIX, *YAML_SUFFIXES)) or name in PREDICTORS.locations()
-    ):
-        raise unknown_name("method", name, [*PREDICTORS.locations(), OPTIMAL])
-    timing = {"dt": TICK, "step": problem.step, "horizon": problem.horizon}
-    predictor = make_predictor(method, seed=seed, **timing)
-    for key, needed in (timing | {"dim": 3}).items():
-        if getattr(predictor, key) != needed:
-            raise SalocError(
-                f"{predictor.label} has {key}={getattr(predictor, key)}, but the loop needs {needed}."
-            )
-    predictor.to(find_device(settings.device), getattr(torch, settings.dtype))
-    with torch.no_grad():
-        for _ in range(2):
-            predictor.update(torch.zeros(3), torch.zeros(9))
-        if (shape := tuple(predictor.predict().shape)) != (problem.horizon, 3):
-            raise SalocError(f"{predictor.label} forecasts shape {shape}, not {(problem.horizon, 3)}.")
-    predictor.reset()
-    return Learner(predictor, longest_bridge)
-
-
-def find_device(name: str) -> torch.device:
-    """The torch device of this name, if this machine has it."""
-    try:
-        device = torch.device(name)
-        torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0].split(". ")[0]
-        raise SalocError(f"Cannot use device {name!r}: {cause}. `saloc doctor` lists the devices.") from None
-    return device
-
-
-def label(spec: Spec) -> str:
-    """What reports call a method or a scenario."""
-    name, options = split_spec(spec)
-    if "label" in options:
-        return str(options["label"])
-    if name.endswith(CHECKPOINT_SUFFIX):
-        return checkpoint_label(name)
-    if ":" in Path(name).name and not Path(name).exists():
-        return name.rpartition(":")[2]
-    return Path(name).stem if names_a_file(name) and (Path(name).is_file() or "/" in name) else name
-
-
-def pinned(spec: Any) -> Any:
-    """A method or scenario that means the same from any folder: YAML is read in, and paths are absolute."""
-    if isinstance(spec := expand_method(spec), dict):
-        experts = spec.get("experts")
-        nested = {"experts": [pinned(expert) for expert in experts]} if isinstance(experts, list) else {}
-        return spec | {"name": pinned(spec["name"])} | nested
-    file, colon, attribute = spec.rpartition(":") if ".py:" in spec else (spec, "", "")
-    is_file = names_a_file(file) and Path(file).is_file()
-    return f"{Path(file).absolute()}{colon}{attribute}" if is_file else spec
-
-
-def new_folder(*names: str) -> Path:
-    """A folder under runs/ that did not exist. It is made at once, so that no other process can take it."""
-    stem = "_".join((time.strftime("%Y%m%d-%H%M%S"), *map(slug, names)))
-    attempt = 1
-    while True:
-        folder = Path("runs", stem if attempt == 1 else f"{stem}_{attempt}")
-        try:
-            folder.parent.mkdir(exist_ok=True)
-        except OSError as error:
-            raise SalocError(
-                f"Cannot make the folder runs: {error.strerror}. Choose one with --out."
-            ) from None
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            attempt += 1
-        else:
-            return folder
+    """The method's forecaster for the MPC of these settings."""
+    problem = settings.mpc
+    return preparation.make_forecaster(
+        method, seed, problem.step, problem.horizon, settings.device, settings.dtype, bridge
+    )

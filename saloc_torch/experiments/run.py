@@ -1,96 +1,66 @@
 """One simulated run, from settings to run folder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from saloc_torch.control.learning.mpc import LearningMPC
 from saloc_torch.control.solvers import make_solver
-from saloc_torch.errors import unknown_name
-from saloc_torch.experiments.parts import label, make_forecaster, new_folder, pinned
-from saloc_torch.experiments.run_settings import DEFAULT_DURATION, LoopSettings, RunSettings
-from saloc_torch.plugins import Spec, split_spec
+from saloc_torch.control.steering import PlainMPC
+from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.parts import make_forecaster, make_pursuer, make_target
+from saloc_torch.experiments.run_settings import RunSettings
+from saloc_torch.forecasting.forecasters import PlanReader
+from saloc_torch.recipes import Recipe, resolve_method
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_free
+from saloc_torch.scoring.logbook import Logbook
 from saloc_torch.scoring.metrics import Row
 from saloc_torch.scoring.shadow import Shadow
-from saloc_torch.sightings import LONGEST_BRIDGE, TICK
+from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.closed_loop import ClosedLoop
-from saloc_torch.simulation.plants import at_rest, make_plant
-from saloc_torch.simulation.scenarios import make_scenario
-from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor, names_a_file
-from saloc_torch.tracks.reader import read_track
-from saloc_torch.tracks.track import Track
-
-START_OFFSET = np.array([-0.3, 0.0, 0.0])
+from saloc_torch.tracker import Tracker
 
 
 def run(settings: RunSettings | None = None, /, **changes: Any) -> Run:
-    """Simulate a run and write its folder. Keywords are the flags of `saloc run`, laid over `settings`."""
+    """Simulate a run and write its folder. Keywords are the flags of `saloc run`, laid over `settings`.
+
+    `method` may also be a predictor, a class or a function that makes one; `scenario` a `Scenario`, a `Track`
+    or an array of t, x, y(, z). The run works on a copy.
+    """
     return Simulation((settings or RunSettings()).changed(**changes)).run()
 
 
-@dataclass(frozen=True)
-class SimulatedTarget:
-    """A scenario or a track file, ready to be followed."""
-
-    target: DroneTarget | ReplayedTarget
-    duration: float
-    track: Track | None = None
-
-    @property
-    def longest_bridge(self) -> float:
-        return self.track.longest_bridge if self.track else LONGEST_BRIDGE
-
-
-def make_target(scenario: Spec, seed: int, settings: LoopSettings, dropout: float = 0.0) -> SimulatedTarget:
-    """The target of a scenario or a track file, and for how long to follow it."""
-    sensor, problem = Sensor(settings.noise, dropout, seed), settings.mpc
-    if names_a_file(scenario):
-        file, options = split_spec(scenario)
-        for option in options.keys() - {"label"}:
-            raise unknown_name("track option", option, ["label"])
-        track = read_track(file, settings.track)
-        duration = min(settings.duration or track.duration, track.duration)
-        return SimulatedTarget(ReplayedTarget(track, problem, sensor), duration, track)
-    drone = DroneTarget(make_scenario(scenario, seed), problem, make_solver(settings.solver, problem), sensor)
-    return SimulatedTarget(drone, settings.duration or DEFAULT_DURATION)
-
-
 class Simulation:
-    """Making it checks the settings and builds every part. Nothing is written until `run`."""
+    """Making it checks the settings and builds every part. Nothing is written until `run`.
 
-    def __init__(self, settings: RunSettings) -> None:
+    `recipes` are the method's and the scenario's, from a caller that has resolved them already.
+    """
+
+    def __init__(self, settings: RunSettings, recipes: tuple[Recipe, Recipe] | None = None) -> None:
+        method, scenario = recipes or (resolve_method(settings.method), scenarios.resolve(settings.scenario))
         if settings.out:
-            check_free(settings.out, settings.overwrite, split_spec(settings.scenario)[0])
-        self.settings = settings = settings.model_copy(
-            update={"method": pinned(settings.method), "scenario": pinned(settings.scenario)}
-        )
+            check_free(settings.out, settings.overwrite, scenario.file or "")
+        self.settings = settings.model_copy(update={"method": method.spec, "scenario": scenario.spec})
+        self._names = {"method": method.label, "scenario": scenario.label}
         problem = settings.mpc
-        self.followed = make_target(settings.scenario, settings.seed, settings, settings.dropout)
-        start = at_rest(self.followed.target.start + START_OFFSET)
+        self.followed = make_target(scenario, settings.seed, settings)
+        plant = make_pursuer(self.followed, settings)
+        forecaster = make_forecaster(method, settings.seed, settings, self.followed.longest_bridge)
         solver = make_solver(settings.solver, problem)
-        self.loop = ClosedLoop(
-            plant=make_plant(
-                settings.plant, start, problem.model, settings.mass_error, settings.wind, settings.latency
-            ),
-            target=self.followed.target,
-            forecaster=make_forecaster(
-                settings.method, settings.seed, settings, problem, self.followed.longest_bridge
-            ),
-            controller=LearningMPC(solver, problem, TICK, settings.latency)
+        steering = (
+            LearningMPC(solver, problem, settings.latency)
             if settings.learn_model
-            else solver,
-            shadow=Shadow(start, problem, make_solver(settings.solver, problem)),
-            problem=problem,
+            else PlainMPC(solver, problem)
         )
+        tracker = Tracker.assembled(forecaster, steering, problem)
+        self.loop = ClosedLoop(
+            plant, self.followed.target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
+        )
+        self._shadow = Shadow(problem, make_solver(settings.solver, problem))
 
     def run(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> Run:
         """Run the loop, telling `progress` the time reached. If it raises, the folder says why."""
-        settings = self.settings
-        names = {"method": label(settings.method), "scenario": label(settings.scenario)}
+        settings, names = self.settings, self._names
         about = {**names, "seed": settings.seed, "solver": settings.solver, "plant": settings.plant}
         self.folder = settings.out or new_folder(*names.values())
         recorder = Recorder(self.folder, settings, about, settings.overwrite)
@@ -101,7 +71,7 @@ class Simulation:
                 progress(row["t"])
 
         try:
-            self.loop.run(self.followed.duration, record)
+            self.loop.run(self.followed.duration, Logbook(settings.mpc, record, self._shadow))
         except KeyboardInterrupt:
             recorder.finish("interrupted", "Stopped by a signal.", draw=draw)
             raise

@@ -7,21 +7,23 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.learning.mpc import TrimmedMPC
 from saloc_torch.control.problem import Solver
+from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.manoeuvres import CRUISE
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.supervisor import Supervisor
+from saloc_torch.sightings import Forecast
 
 STILL = 0.05  # m/s; a slower climb of the other drone is taken for noise
 
 
 class Follower:
-    """A `Controller` for one pilot, that stays above the other drone if `side` is 1, and below it if −1."""
+    """The `Steering` of one pilot, that stays above the other drone if `side` is 1, and below it if −1."""
 
     def __init__(
         self, pilot: Pilot, solver: Solver, supervisor: Supervisor, learn: bool, side: float
     ) -> None:
-        self.pilot, self._solver, self._supervisor = pilot, solver, supervisor
+        self.pilot, self.solver, self._supervisor = pilot, solver, supervisor
         self._mpc = TrimmedMPC(solver, pilot.problem) if learn else None
         self._side = side
         self._leads = pilot.problem.step * np.arange(pilot.problem.horizon + 1)
@@ -29,18 +31,21 @@ class Follower:
         self._fence = [np.tile(corner, (len(self._leads), 1)) for corner in corners]
 
     @property
-    def failures(self) -> int:
-        return self._solver.failures
+    def model(self) -> DroneModel:
+        return self.pilot.reckoner.model
 
-    def command(self, state: Array, reference: Array) -> Array:
+    def idle(self, time: float) -> Array:
+        return np.array(hover_command(self.model.parameters))
+
+    def command(self, time: float, state: Array, forecast: Forecast) -> Array:
         pilot, supervisor, envelope = self.pilot, self._supervisor, self.pilot.envelope
         low, high = self._room()
         if not supervisor.holding:
-            failures = self.failures
+            failures = self.solver.failures
             command = self._solve(
-                state, envelope.confined(reference, state[:3], pilot.problem.step, low, high)
+                state, envelope.confined(forecast.reference, state[:3], pilot.problem.step, low, high)
             )
-            if self.failures > failures or not math.isfinite(command.sum()):
+            if self.solver.failures > failures or not math.isfinite(command.sum()):
                 supervisor.doubt(f"The {pilot.name}'s solver is failing.")
         if supervisor.holding:
             waypoint = pilot.carry_on()
@@ -54,7 +59,7 @@ class Follower:
     def _solve(self, state: Array, reference: Array) -> Array:
         pilot, supervisor = self.pilot, self._supervisor
         if self._mpc is None:
-            return self._solver.command(pilot.reading.state, reference)
+            return self.solver.command(pilot.reading.state, reference)
         lead = supervisor.now - supervisor.due + pilot.link.latency
         return self._mpc.command(state, reference, pilot.reckoner.model, lead)
 

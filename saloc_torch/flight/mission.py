@@ -17,14 +17,17 @@ from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, arm, lift_off, move_to
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.supervisor import Supervisor
-from saloc_torch.flight.tracking import FlownPlant, GuardedForecaster, OffsetTarget, VirtualTarget, standing
+from saloc_torch.flight.tracking import FlownPlant, GuardedForecaster, OffsetTarget, VirtualTarget
 from saloc_torch.flight.worker import Worker, describe
-from saloc_torch.forecasting.forecasters import Forecaster
+from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
+from saloc_torch.scoring.logbook import Logbook
 from saloc_torch.scoring.metrics import Record
 from saloc_torch.scoring.shadow import Shadow
+from saloc_torch.sightings import standing
 from saloc_torch.simulation.closed_loop import ClosedLoop
 from saloc_torch.simulation.interfaces import Target
 from saloc_torch.simulation.plants import at_rest
+from saloc_torch.tracker import Tracker
 
 
 class Script(NamedTuple):
@@ -83,9 +86,10 @@ class Mission:
         supervisor.tick()
         self.started = supervisor.due
         supervisor.announce("Tracking.")
-        shadow = Shadow(pursuer.state, problem, self.shadow_solver)
-        loop = ClosedLoop(FlownPlant(supervisor), target, forecaster, followers[0], shadow, problem)
-        loop.run(self.duration, record)
+        tracker = Tracker.assembled(forecaster, followers[0], problem)
+        plan_reader = self.forecaster if isinstance(self.forecaster, PlanReader) else None
+        logbook = Logbook(problem, record, Shadow(problem, self.shadow_solver), learned=True)
+        ClosedLoop(FlownPlant(supervisor), target, tracker, plan_reader).run(self.duration, logbook)
 
     def _target(self, supervisor: Supervisor, followers: Sequence[Follower], worker: Worker) -> Target:
         if self.script is None:

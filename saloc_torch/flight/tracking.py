@@ -11,18 +11,13 @@ from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.sources import RealTarget
 from saloc_torch.flight.worker import Worker
-from saloc_torch.forecasting.forecasters import Forecast, Forecaster
-from saloc_torch.sightings import Sample
+from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
+from saloc_torch.sightings import Forecast, Sample, standing
 from saloc_torch.simulation.interfaces import Sighting, Target
 
 UNKNOWN = np.full(6, np.nan)
 LONGEST_LAG = 0.3  # seconds that the loop may trail the clock
 LONGEST_WARM_UP = 10.0
-
-
-def standing(position: Array, horizon: int) -> Array:
-    """The reference that stays at a position."""
-    return np.tile(np.append(position, np.zeros(3)), (horizon + 1, 1))
 
 
 class FlownPlant:
@@ -88,7 +83,7 @@ class OffsetTarget:
             follower, script = self._flown
             plan = script.sense(time, pursuer - np.append(self._shift, np.zeros(3))).plan
             assert plan is not None
-            follower.pilot.send(follower.command(follower.pilot.state, plan))
+            follower.pilot.send(follower.command(time, follower.pilot.state, Forecast(plan)))
             plan = plan + self._shift
         arrived = [target.unseen.popleft() for _ in range(len(target.unseen))]
         samples = [Sample(time + (at - due), position + self._shift[:3]) for at, position in arrived]
@@ -104,19 +99,20 @@ class GuardedForecaster:
         self._forecaster, self._worker, self._supervisor = forecaster, worker, supervisor
         self._horizon, state = supervisor.pilots[0].problem.horizon, supervisor.pilots[0].state
         self._waiting: Sequence[Sample] = []
-        nothing = Sighting([], UNKNOWN, standing(state[:3], self._horizon))
+        if isinstance(forecaster, PlanReader):
+            forecaster.plan = standing(state[:3], self._horizon)
         # Warms the worker, and shows which parts this method's forecasts have.
-        blank = worker.call(lambda: forecaster.forecast(0.0, nothing, state), LONGEST_WARM_UP)
+        blank = worker.call(lambda: forecaster.forecast(0.0, [], state), LONGEST_WARM_UP)
         if blank is None:
             raise EndFlight("The forecast has stalled.")
-        self._blank = blank
+        self._blank = blank._replace(status="tracking")
 
-    def forecast(self, time: float, sighting: Sighting, pursuer: Array | None) -> Forecast:
+    def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
         assert pursuer is not None
-        self._waiting, forecast = [*self._waiting, *sighting.samples], None
+        self._waiting, forecast = [*self._waiting, *samples], None
         if not self._worker.busy:
-            sighting, self._waiting = sighting._replace(samples=self._waiting), []
-            forecast = self._worker.call(lambda: self._forecaster.forecast(time, sighting, pursuer.copy()))
+            samples, self._waiting = self._waiting, []
+            forecast = self._worker.call(lambda: self._forecaster.forecast(time, samples, pursuer.copy()))
         if forecast is None:
             self._supervisor.doubt("The forecast has stalled.")
             return self._blank._replace(reference=standing(pursuer[:3], self._horizon))

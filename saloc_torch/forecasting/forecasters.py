@@ -2,105 +2,95 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
-from saloc_torch.forecasting.resampler import Observer
+from saloc_torch.forecasting.resampler import Resampler
+from saloc_torch.forecasting.screen import Screen
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
-from saloc_torch.sightings import LONGEST_BRIDGE
-from saloc_torch.simulation.interfaces import Sighting
+from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample, Status, standing
 
-POOL_REPORT_TICKS = 10
-FAR = 1000.0  # metres; map coordinates are too coarse in float32, so a target out there gets a nearer origin
-SETTLING_TICKS = 50  # in which the origin may still move, in case the first sample was wild
-LONGEST_OVERRUN = 2.0  # steps for which an aged forecast is carried on past its end, before it stands still
-
-
-class Pool(NamedTuple):
-    """A mixer's experts at one tick."""
-
-    names: Sequence[str]
-    weights: Array
-    forecasts: Array
-
-
-class Forecast(NamedTuple):
-    reference: Array
-    """Positions and velocities (horizon + 1, 6), from now on."""
-    radius: Array | None = None
-    """The uncertainty (horizon,) of the positions after the first."""
-    pool: Pool | None = None
+POOL_INTERVAL = 0.2  # seconds between two reports on a mixer's experts
 
 
 class Forecaster(Protocol):
-    def forecast(self, time: float, sighting: Sighting, pursuer: Array | None) -> Forecast:
-        """Called once a tick, with the pursuer's state (9,) if there is a pursuer."""
+    def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
+        """Takes the samples that have arrived, oldest first, and the pursuer's state if it is known."""
 
 
 class PlanReader:
-    """The method `optimal`: it reads the target's own plan."""
+    """The method `optimal`. The loop that has the target sets `plan` at each tick."""
 
-    def forecast(self, time: float, sighting: Sighting, pursuer: Array | None) -> Forecast:
-        if sighting.plan is None:
+    plan: Array | None = None
+
+    def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
+        if self.plan is None:
             raise SalocError("The method `optimal` needs a target whose plan is known.")
-        return Forecast(sighting.plan)
+        return Forecast(self.plan)
 
 
-class Learner:
+class OnlineForecaster:
     """Runs a predictor on the target's samples, and moves its forecast on by their age."""
 
-    def __init__(self, predictor: Predictor, longest_bridge: float = LONGEST_BRIDGE) -> None:
+    def __init__(self, predictor: Predictor, longest_bridge: float | None = None) -> None:
         self.predictor = predictor
-        self._observer = Observer(predictor.dt, longest_bridge)
-        self._calls, self._origin = 0, np.zeros(9)
+        self._screen = Screen(predictor.dt, predictor.scale_free)
+        self._resampler = Resampler(predictor.dt, longest_bridge)
+        self._next_pool = -math.inf
+        self._parts: dict[str, Array] = {}
         # Inference mode saves a quarter of a tick, but bars an expert from training by autograd.
         self._without_graph = torch.no_grad if _may_train_by_autograd(predictor) else torch.inference_mode
 
-    def forecast(self, time: float, sighting: Sighting, pursuer: Array | None) -> Forecast:
-        predictor = self.predictor
+    def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
+        predictor, with_pool = self.predictor, isinstance(self.predictor, Mixer) and time >= self._next_pool
         with self._without_graph():
-            for position in self._observer.positions(sighting.samples):
-                if self._calls < SETTLING_TICKS and np.abs(position - self._origin[:3]).max() > FAR:
-                    self._origin[:3] = position
-                    predictor.reset()
-                context = None if pursuer is None else torch.from_numpy(pursuer - self._origin)
-                predictor.update(torch.from_numpy(position - self._origin[:3]), context)
-            age = max(0.0, time - self._observer.time) / predictor.step
+            positions = self._resampler.positions(self._screen.passed(samples))
+            offset, age = self._screen.offset, max(0.0, time - self._resampler.time)
             if math.isinf(age):
                 here = np.full(3, np.nan) if pursuer is None else pursuer[:3]
                 radius = None if predictor.calibration is None else np.full(predictor.horizon, np.nan)
-                return Forecast(
-                    with_velocities(np.tile(here, (predictor.horizon + 1, 1)), predictor.step), radius
-                )
-            parts = self._fetch()
-        self._calls += 1
+                return Forecast(standing(here, predictor.horizon), radius, status="waiting")
+            for position in positions:
+                predictor.update(torch.from_numpy(position), _context(pursuer, offset))
+            if positions or with_pool:
+                self._parts = self._fetch(with_pool)
+        parts, pool = self._parts, None
 
-        def from_now(ahead: Array) -> Array:
+        def from_position(ahead: Array) -> Array:
             path = np.empty((*ahead.shape[:-2], predictor.horizon + 1, 3))
             path[..., 0, :], path[..., 1:, :] = parts["position"], ahead
-            return _advanced(path, age) + self._origin[:3]
+            return path + offset
 
-        radius, pool = parts.get("radius"), None
-        if radius is not None:
-            radius = _advanced(np.append(0, radius)[:, None], age)[1:, 0]
-        if isinstance(predictor, Mixer) and "weights" in parts:
-            pool = Pool(predictor.expert_names, parts["weights"], from_now(parts["experts"])[:, 1:])
-        return Forecast(with_velocities(from_now(parts["forecast"]), predictor.step), radius, pool)
+        if with_pool and isinstance(predictor, Mixer):
+            pool = Pool(predictor.expert_names, parts["weights"], from_position(parts["experts"]))
+            self._next_pool = time + POOL_INTERVAL - 1e-6
+        forecast = Forecast.along(
+            from_position(parts["forecast"]), predictor.step, parts.get("radius"), pool, age
+        )
+        return forecast._replace(status=self._status(age)) if age > predictor.dt else forecast
 
-    def _fetch(self) -> dict[str, Array]:
+    def _status(self, age: float) -> Status:
+        if age <= self._resampler.longest_bridge:
+            return "tracking"
+        reach = (self.predictor.horizon + LONGEST_OVERRUN) * self.predictor.step
+        return "coasting" if age < reach else "holding"
+
+    def _fetch(self, with_pool: bool) -> dict[str, Array]:
         """All that this tick needs of the predictor, in one transfer from its device."""
         predictor = self.predictor
         tensors = {"position": predictor.position(), "forecast": predictor.predict()}
         if predictor.calibration is not None:
             tensors["radius"] = predictor.radius()
-        if isinstance(predictor, Mixer) and self._calls % POOL_REPORT_TICKS == 0:
+        if with_pool and isinstance(predictor, Mixer):
             tensors |= {"weights": predictor.expert_weights(), "experts": predictor.expert_forecasts()}
+        if tensors["position"].is_cpu:
+            return {name: tensor.numpy(force=True).astype(float) for name, tensor in tensors.items()}
         flat = torch.cat([tensor.flatten() for tensor in tensors.values()]).cpu().numpy().astype(float)
         parts, start = {}, 0
         for name, tensor in tensors.items():
@@ -108,31 +98,16 @@ class Learner:
         return parts
 
 
+def _context(pursuer: Array | None, offset: Array) -> torch.Tensor | None:
+    if pursuer is None:
+        return None
+    context = pursuer.copy()
+    context[:3] -= offset
+    return torch.from_numpy(context)
+
+
 def _may_train_by_autograd(predictor: Predictor) -> bool:
     return any(
         isinstance(module, NeuralExpert) or not type(module).__module__.startswith(("saloc_torch.", "torch."))
         for module in predictor.modules()
     )
-
-
-def with_velocities(positions: Array, step: float) -> Array:
-    """A reference (n, 6) from positions (n, 3): each velocity is the difference to the next position.
-
-    The last has no next, and is extrapolated. Repeating the one before would put a lag where it counts most,
-    in the terminal cost.
-    """
-    reference = np.empty((len(positions), 6))
-    reference[:, :3] = positions
-    reference[:-1, 3:] = (positions[1:] - positions[:-1]) / step
-    reference[-1, 3:] = 2 * reference[-2, 3:] - reference[max(0, len(positions) - 3), 3:]
-    return reference
-
-
-def _advanced(path: Array, steps: float) -> Array:
-    """The path (..., n, dim) read a fractional number of `steps` later."""
-    if steps < 1e-6:
-        return path
-    last = path.shape[-2] - 1
-    at = np.minimum(np.arange(last + 1) + steps, last + LONGEST_OVERRUN)
-    before = np.minimum(at.astype(int), last - 1)
-    return path[..., before, :] + (at - before)[:, None] * (path[..., before + 1, :] - path[..., before, :])

@@ -1,30 +1,33 @@
 """From samples that come late, unevenly or not at all to a predictor's regular ticks."""
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Iterable
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.forecasting.screen import Screen
-from saloc_torch.sightings import LONGEST_BRIDGE, Sample
+from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, Sample
 
 LONGEST_REACH = 0.26  # ticks past the newest sample that a position may be extrapolated
 FIT_SPAN = 1.5  # ticks; of a sensor that is faster than the ticks, all samples in this span count
+SLOWEST_SENSOR = 2.0  # seconds between samples
+KEPT_INTERVALS = 5
 
 
-class Observer:
-    """Resamples by timestamp onto a grid of `dt`, as far as the samples so far reach.
+class Resampler:
+    """Interpolates samples, whose times rise, onto a grid of `dt`, as far as they reach.
 
     A predictor therefore runs on the samples' clock, which may trail the controller's: `time` says where it
-    stands. Across a jump, or a gap over `longest_bridge`, nothing is invented: the grid starts again.
+    stands. Across a gap over `longest_bridge` nothing is invented: the grid starts again. Unless that is
+    given, it follows the sensor's usual interval.
     """
 
-    def __init__(self, dt: float, longest_bridge: float = LONGEST_BRIDGE) -> None:
-        self._dt, self._longest_bridge = dt, longest_bridge
-        self._screen = Screen(dt)
+    def __init__(self, dt: float, longest_bridge: float | None = None) -> None:
+        self._dt, self._given_bridge = dt, longest_bridge
         self._recent: deque[Sample] = deque()
+        self._intervals: deque[float] = deque(maxlen=KEPT_INTERVALS)
         self._given: Sample | None = None
 
     @property
@@ -32,12 +35,21 @@ class Observer:
         """The time of the last position given; −inf before the first."""
         return -math.inf if self._given is None else self._given.time
 
+    @property
+    def longest_bridge(self) -> float:
+        if self._given_bridge:
+            return self._given_bridge
+        usual = statistics.median_low(self._intervals or [0.0])
+        return max(LONGEST_BRIDGE, BRIDGED_INTERVALS * min(usual, SLOWEST_SENSOR))
+
     def positions(self, samples: Iterable[Sample]) -> list[Array]:
         """The positions on the grid that these samples settle."""
         positions, recent = [], self._recent
-        for sample, jumped in self._screen.passed(samples):
+        for sample in samples:
             earlier = recent[-1] if recent else None
-            if earlier is None or jumped or sample.time - earlier.time > self._longest_bridge:
+            if earlier:
+                self._intervals.append(sample.time - earlier.time)
+            if earlier is None or self._intervals[-1] > self.longest_bridge:
                 recent.clear()
                 recent.append(sample)
                 self._given = sample

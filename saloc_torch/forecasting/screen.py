@@ -1,63 +1,49 @@
-"""Stops a wild sample before interpolation spreads it over ticks, where it would pass for motion."""
+"""Applies the guard to timestamped samples, before interpolation can spread an outlier into motion."""
 
 import math
 from collections.abc import Iterable, Iterator
 
-from saloc_torch.predictors.guard import PLAUSIBLE_SPEED, SMOOTHING, WILD_FACTOR
+import numpy as np
+import torch
+
+from saloc_torch.arrays import Array
+from saloc_torch.predictors.guard import Guard
+from saloc_torch.predictors.kernels.compiler import has_compiler
 from saloc_torch.sightings import Sample
+
+FAR = 1000.0  # map coordinates are too coarse in float32, so a target out there gets a nearer origin
 
 
 class Screen:
-    """Holds a sample with an implausible step back until the next shows what it was."""
+    """Gives the trusted samples as an unbroken path near zero. Add `offset` to get back to the world."""
 
-    def __init__(self, dt: float) -> None:
-        self._dt = dt
-        self._passed: Sample | None = None
-        self._held: Sample | None = None
-        self._usual_speed, self._steps = 0.0, 0
+    def __init__(self, dt: float, scale_free: bool = False) -> None:
+        self._guard = Guard(3, dt, scale_free).to("cpu", torch.float64)._use_kernels(has_compiler())
+        self._guard.start(zero := torch.zeros(1, 3, dtype=torch.float64, device="cpu"))
+        self._guard.forward(zero)  # builds the kernel now, and not at the first sighting
+        self._guard.reset()
+        self._newest = -math.inf
+        self._origin = self.offset = np.zeros(3)
 
-    def passed(self, samples: Iterable[Sample]) -> Iterator[tuple[Sample, bool]]:
-        """Each sound sample, and whether the target jumped to it. Stale and non-finite ones are dropped."""
-        for sample in samples:
-            passed, held = self._passed, self._held
-            newest = held or passed
-            if not math.isfinite(sample.time + sample.position.sum()) or (
-                newest and sample.time <= newest.time
-            ):
-                continue
-            self._held = None
-            if passed is None or self._is_plausible(passed, sample):
-                yield self._pass(sample), False
-            elif held is None:
-                self._held = sample
-            elif self._is_plausible(held, sample):
-                self._passed = held
-                yield held, True
-                yield self._pass(sample), False
-            elif _distance(passed, sample) > _distance(passed, held):  # the target is that fast
-                yield self._pass(held), False
-                yield self._pass(sample), False
-            else:
-                yield self._pass(sample), False
+    def passed(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        """Stale and non-finite samples are dropped, as are those that the guard doubts."""
+        for time, position in samples:
+            if time > self._newest and math.isfinite(time + position.sum()):
+                place = self._judged(time, position)
+                self._newest = time
+                if place is not None:
+                    yield Sample(time, place)
 
-    def _pass(self, sample: Sample) -> Sample:
-        if self._passed:
-            self._steps += 1
-            change = self._speed(self._passed, sample) - self._usual_speed
-            self._usual_speed += max(SMOOTHING, 1 / self._steps) * change
-        self._passed = sample
-        return sample
-
-    def _is_plausible(self, earlier: Sample, later: Sample) -> bool:
-        return (
-            not self._steps
-            or self._speed(earlier, later) <= WILD_FACTOR * self._usual_speed + PLAUSIBLE_SPEED
-        )
-
-    def _speed(self, earlier: Sample, later: Sample) -> float:
-        # Over less than a tick, a step is mostly noise.
-        return _distance(earlier, later) / max(later.time - earlier.time, self._dt)
-
-
-def _distance(one: Sample, other: Sample) -> float:
-    return math.dist(one.position.tolist(), other.position.tolist())
+    def _judged(self, time: float, position: Array) -> Array | None:
+        guard = self._guard
+        if not guard.ticks:
+            self._origin = self.offset = position * (np.abs(position).max() > FAR)
+            guard.start(torch.from_numpy(position - self._origin)[None])
+            self._newest = time - guard.dt
+        offset = guard.offset
+        guard.forward(torch.from_numpy((position - self._origin)[None]), (time - self._newest) / guard.dt)
+        if guard.offset is not offset:
+            self.offset = self._origin + guard.offset[0].numpy()
+            if guard.doubts.item():
+                return None
+        return position - self.offset

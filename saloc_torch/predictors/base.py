@@ -43,6 +43,9 @@ class Predictor(OnlineModule):
         coverage: if given, `radius()` is calibrated to hold the target this share of the time.
     """
 
+    scale_free = False
+    """Whether it forecasts alike in any unit of length. If so, its guard assumes none either."""
+
     def __init__(
         self,
         *,
@@ -66,7 +69,8 @@ class Predictor(OnlineModule):
         self.dt, self.step, self.horizon, self.seed = dt, step, horizon, int(seed)
         self.stride = round(step / dt)
         self.label = str(label or type(self).__name__)
-        self.guard = self.__dict__["guard"] = Guard(dim, dt)  # a submodule, but found as fast as an attribute
+        # A submodule, but found as fast as an attribute.
+        self.guard = self.__dict__["guard"] = Guard(dim, dt, self.scale_free)
         self.calibration = (
             None if coverage is None else ConformalRadius(coverage, dim, dt, self.stride, horizon)
         )
@@ -84,6 +88,7 @@ class Predictor(OnlineModule):
             guard.stream_shape = tuple(reading.shape[:-1])
             guard.start(streams)
         clean = guard.forward(streams)
+        guard.check_precision(self.label)
         self.advance(clean, None if context is None else self._checked_context(context, clean))
         if self.calibration is not None:
             self.calibration.update(clean, self.forecast())

@@ -37,6 +37,7 @@ class Recorder:
     ) -> None:
         self.folder = folder
         self._about = {"format": RUN_FORMAT, "version": importlib.metadata.version("saloc-torch"), **about}
+        self._about["repeatable"] = settings.repeatable
         self._rows: deque[tuple[str, Row]] = deque()
         self._files: dict[str, TextIO] = {}
         self._failure: Exception | None = None

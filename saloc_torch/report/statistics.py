@@ -54,6 +54,13 @@ class Results:
         for row in sorted(rows, key=lambda row: row["seed"]):
             self.cells[row["method"], row["scenario"]].append(row)
 
+    def complaints(self) -> list[str]:
+        """A line for each run that did not finish."""
+        return [
+            f"{row['method']} on {row['scenario']}, seed {row['seed']}, {row['status']}: {row['reason']}"
+            for row in self.unfinished
+        ]
+
     def values(self, method: str, scenario: str, figure: str) -> Array:
         """A figure for each seed."""
         cell = self.cells[method, scenario]

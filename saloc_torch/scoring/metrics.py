@@ -41,7 +41,11 @@ def divergence(trace: Table) -> str | None:
     if not trace:
         return None
     broken = ~np.isfinite(trace["forecast_x"] + trace["forecast_y"] + trace["forecast_z"])
-    lost = trace["tracking_error"] > LOST_DISTANCE
+    broken &= np.maximum.accumulate(~broken | np.isfinite(trace["pursuer_x"]))
+    # A pursuer may start far off, so only one that has been near can lose its target.
+    lost = (trace["tracking_error"] > LOST_DISTANCE) & np.maximum.accumulate(
+        trace["tracking_error"] <= LOST_DISTANCE
+    )
     for ticks, what in (
         (broken, "The forecast was not finite"),
         (lost, f"The target was {LOST_DISTANCE:g} m away"),

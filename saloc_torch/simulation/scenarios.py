@@ -4,12 +4,14 @@ import bisect
 import math
 import random
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
-from saloc_torch.plugins import Registry, Spec, check_options, make, split_spec
+from saloc_torch.plugins import Registry, accepted, check_options, copied, make
+from saloc_torch.recipes import Recipe, resolve_scenario
 
 HEIGHT = 1.0
 SPEED = 0.5
@@ -184,13 +186,25 @@ SCENARIOS = Registry(
 )
 
 
-def make_scenario(spec: Spec, seed: int = 0) -> Scenario:
-    """The scenario that a name, a class path, or a mapping with `name` and options describes."""
-    name, options = split_spec(spec)
-    maker = SCENARIOS.find(name)
-    options = {"seed": seed} | {key: value for key, value in options.items() if key != "label"}
-    check_options(name, maker, options)
-    scenario = make(name, maker, options)
+def resolve(scenario: Any) -> Recipe:
+    """The recipe of whatever may stand for a scenario, a track included."""
+    return resolve_scenario(scenario, SCENARIOS.locations())
+
+
+def make_scenario(choice: Any, seed: int = 0) -> Scenario:
+    """The scenario of a recipe, or of what resolves to one. A user's object is copied, and keeps its seed."""
+    recipe = choice if isinstance(choice, Recipe) else resolve(choice)
+    options = {key: value for key, value in recipe.options.items() if key != "label"}
+    if isinstance(recipe.given, Scenario):
+        for option in options:
+            raise SalocError(f"{recipe.name} is made already, so it takes no {option!r}.")
+        return copied(recipe.given)
+    maker = recipe.given or SCENARIOS.find(recipe.name)
+    options = (accepted(maker, {"seed": seed}, ["seed"]) if recipe.given else {"seed": seed}) | copied(
+        options
+    )
+    check_options(recipe.name, maker, options)
+    scenario = make(recipe.name, maker, options)
     if not isinstance(scenario, Scenario):
-        raise SalocError(f"{name} made a {type(scenario).__name__}, not a saloc_torch.Scenario.")
-    return scenario
+        raise SalocError(f"{recipe.name} made a {type(scenario).__name__}, not a saloc_torch.Scenario.")
+    return copied(scenario) if recipe.given and not isinstance(maker, type) else scenario

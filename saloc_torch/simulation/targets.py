@@ -1,43 +1,59 @@
 """Simulated targets: a drone that flies a scenario, and a recording that is replayed."""
 
+import math
+from collections import deque
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem, Solver
-from saloc_torch.plugins import Spec, split_spec
 from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.interfaces import Sighting
 from saloc_torch.simulation.plants import NominalPlant, at_rest
-from saloc_torch.simulation.scenarios import SCENARIOS, Scenario
+from saloc_torch.simulation.scenarios import Scenario
 from saloc_torch.tracks.track import Track
 
 VELOCITY_SPAN = 0.04  # seconds each way over which a recording's velocity is measured
 CLOCK_SLACK = 1e-6  # seconds; a sample this close after a tick is rounding, and belongs to the tick
-
-
-def names_a_file(scenario: Spec) -> bool:
-    """Whether a scenario is given as a track file, and not by a name or a class."""
-    name, _ = split_spec(scenario)
-    if name in SCENARIOS.locations():
-        return False
-    path = Path(name)
-    return path.exists() or (":" not in path.name and (path.suffix != "" or path.name != name))
+INSTANT_SLACK = 0.05  # of a sensor's interval, so that a recording at its own rate keeps its jittery samples
 
 
 class Sensor:
-    """Measures positions with Gaussian `noise` in metres, and loses a share `dropout` of them."""
+    """Measures with Gaussian `noise` in metres, loses a share `dropout`, and is `delay` seconds late.
 
-    def __init__(self, noise: float = 0.0, dropout: float = 0.0, seed: int = 0) -> None:
-        self._noise, self._dropout = noise, dropout
+    With a `rate` in Hz, it takes the first position from each of its instants on, and so never invents one.
+    """
+
+    def __init__(
+        self,
+        noise: float = 0.0,
+        dropout: float = 0.0,
+        seed: int = 0,
+        rate: float | None = None,
+        delay: float = 0.0,
+    ) -> None:
+        self._noise, self._dropout, self.rate, self._delay = noise, dropout, rate, delay
         self._errors, self._losses = np.random.default_rng(seed).spawn(2)
+        self._last_instant = -1
+        self._on_the_way: deque[Sample] = deque()
 
-    def measure(self, times: Sequence[float], positions: Array) -> list[Sample]:
+    def measure(self, now: float, times: Sequence[float], positions: Array) -> list[Sample]:
+        """Take the true positions since the last call, and give the samples that have arrived by `now`."""
         noisy = positions + self._errors.normal(0, self._noise, positions.shape)
-        samples = [Sample(time, position) for time, position in zip(times, noisy, strict=True)]
-        return [sample for sample in samples if not self._dropout or self._losses.random() >= self._dropout]
+        for time, position in zip(times, noisy, strict=True):
+            if self._is_due(time) and (not self._dropout or self._losses.random() >= self._dropout):
+                self._on_the_way.append(Sample(time, position))
+        arrived = []
+        while self._on_the_way and self._on_the_way[0].time + self._delay <= now + CLOCK_SLACK:
+            arrived.append(self._on_the_way.popleft())
+        return arrived
+
+    def _is_due(self, time: float) -> bool:
+        if self.rate is None:
+            return True
+        last, self._last_instant = self._last_instant, math.floor(time * self.rate + INSTANT_SLACK)
+        return self._last_instant > last
 
 
 class DroneTarget:
@@ -55,7 +71,9 @@ class DroneTarget:
         self._drone.apply(self._solver.command(state, reference))
         if self._solver.failures:
             raise RuntimeError(f"The target's MPC cannot follow the scenario's reference at {time:.2f} s.")
-        return Sighting(self._sensor.measure([time], state[None, :3]), state[:6], self._solver.plan()[:, :6])
+        return Sighting(
+            self._sensor.measure(time, [time], state[None, :3]), state[:6], self._solver.plan()[:, :6]
+        )
 
 
 class ReplayedTarget:
@@ -73,7 +91,7 @@ class ReplayedTarget:
         track, first = self._track, self._delivered
         self._delivered = int(track.times.searchsorted(time + CLOCK_SLACK, side="right"))
         samples = self._sensor.measure(
-            track.times[first : self._delivered].tolist(), track.positions[first : self._delivered]
+            time, track.times[first : self._delivered].tolist(), track.positions[first : self._delivered]
         )
         ticks = np.minimum(round(time / TICK) + self._plan_ticks, len(self._motion) - 1)
         plan = self._motion[ticks]

@@ -8,8 +8,9 @@ from saloc_torch.control.learning.dead_reckoning import Reckoner
 from saloc_torch.control.learning.model_error import thrust_direction, tilt_towards
 from saloc_torch.control.learning.mpc import LearningMPC
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.steering import PlainMPC
 from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command
-from saloc_torch.sightings import TICK
+from saloc_torch.sightings import TICK, Forecast
 from saloc_torch.simulation.plants import DelayedPlant, NominalPlant, at_rest
 from saloc_torch.simulation.scenarios import Lemniscate
 
@@ -25,12 +26,12 @@ def follow(controller, model, latency=0.0, seconds=10):
     for time in np.arange(0, seconds, TICK):
         reference = curve.reference(time + 0.1 * np.arange(11), None, None)
         errors.append(np.linalg.norm(plant.state()[:3] - reference[0, :3]))
-        plant.apply(controller.command(plant.state(), reference))
+        plant.apply(controller.command(time, plant.state(), Forecast(reference)))
     return np.array(errors)
 
 
 def test_it_finds_the_mass_drag_wind_and_lag_through_a_late_link():
-    controller = LearningMPC(AcadosMPC(), PROBLEM, TICK, latency=0.07)
+    controller = LearningMPC(AcadosMPC(), PROBLEM, latency=0.07)
     errors = follow(controller, ACTUAL, latency=0.07)
     learned = controller.model
     assert learned.mass == pytest.approx(ACTUAL.mass, rel=0.005)
@@ -38,18 +39,20 @@ def test_it_finds_the_mass_drag_wind_and_lag_through_a_late_link():
     assert learned.push == pytest.approx(ACTUAL.push, abs=0.03)
     assert learned.attitude_lag == pytest.approx(ACTUAL.attitude_lag, abs=0.015)
     assert errors[-200:].mean() < 0.025
-    assert follow(AcadosMPC(), ACTUAL, latency=0.07)[-200:].mean() > 0.2
+    assert follow(PlainMPC(AcadosMPC(), PROBLEM), ACTUAL, latency=0.07)[-200:].mean() > 0.2
 
 
 def test_on_the_right_model_it_flies_as_the_plain_mpc_does():
-    learning = follow(LearningMPC(AcadosMPC(), PROBLEM, TICK), PROBLEM.model, seconds=3)
-    assert learning == pytest.approx(follow(AcadosMPC(), PROBLEM.model, seconds=3), abs=1e-3)
+    learning = follow(LearningMPC(AcadosMPC(), PROBLEM), PROBLEM.model, seconds=3)
+    assert learning == pytest.approx(
+        follow(PlainMPC(AcadosMPC(), PROBLEM), PROBLEM.model, seconds=3), abs=1e-3
+    )
 
 
 def test_compensation_keeps_a_very_late_loop_stable():
-    controller = LearningMPC(AcadosMPC(), PROBLEM, TICK, latency=0.2)
+    controller = LearningMPC(AcadosMPC(), PROBLEM, latency=0.2)
     assert follow(controller, ACTUAL, latency=0.2, seconds=8)[-100:].max() < 0.05
-    assert follow(AcadosMPC(), ACTUAL, latency=0.2, seconds=8)[-100:].max() > 0.2
+    assert follow(PlainMPC(AcadosMPC(), PROBLEM), ACTUAL, latency=0.2, seconds=8)[-100:].max() > 0.2
 
 
 def test_dead_reckoning_flies_the_commands_again():

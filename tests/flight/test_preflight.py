@@ -13,6 +13,7 @@ from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import preflight
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.link.crazyflie import Link
+from saloc_torch.simulation.scenarios import resolve
 
 
 @pytest.fixture(autouse=True)
@@ -107,4 +108,9 @@ def test_bad_settings_are_refused_before_connecting(silent_uri, settings, messag
 @pytest.mark.parametrize("scenario", ["lemniscate", "star", "lissajous", "letters", "star-lissajous"])
 def test_the_default_fence_fits_the_closed_curves(silent_uri, scenario):
     settings = FlySettings(uri=silent_uri, scenario=scenario)
-    assert scripted_target(settings, Envelope(settings.safety, settings.mpc.max_tilt)).duration == 90
+    assert (
+        scripted_target(
+            resolve(scenario), settings, Envelope(settings.safety, settings.mpc.max_tilt)
+        ).duration
+        == 90
+    )

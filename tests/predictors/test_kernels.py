@@ -90,7 +90,7 @@ def test_a_kept_kernel_is_reused_and_a_damaged_one_is_built_again(tmp_path, monk
     build = functools.partial(
         compiled.__wrapped__,
         "saloc_torch.predictors.guard",
-        (("REAL", "float"), ("SMOOTHING", 1), ("WILD_FACTOR", 2)),
+        (("REAL", "float"), ("SMOOTHING", 1), ("USUAL_FACTOR", 2), ("PEAK_FACTOR", 2)),
     )
     assert build()
     (kept,) = (tmp_path / "kernels").iterdir()

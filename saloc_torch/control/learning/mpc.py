@@ -8,7 +8,8 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.learning.dead_reckoning import Reckoner
 from saloc_torch.control.learning.model_error import tilt_towards
 from saloc_torch.control.problem import MPCProblem, Solver
-from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel
+from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel, hover_command
+from saloc_torch.sightings import Forecast
 
 LEAST_LAG = 0.4  # MPC steps; RK4 is unstable on less than 0.36
 
@@ -44,25 +45,25 @@ class TrimmedMPC:
 
 
 class LearningMPC:
-    """A `Controller`, called every `dt` seconds, for a plant that obeys `latency` seconds late."""
+    """The `Steering` of a plant that obeys `latency` seconds late. Unless `learn`, it keeps its model."""
 
-    def __init__(self, solver: Solver, problem: MPCProblem, dt: float, latency: float = 0.0) -> None:
-        self._mpc, self._reckoner = TrimmedMPC(solver, problem), Reckoner(problem.model)
-        self._dt, self._latency, self._time = dt, latency, 0.0
-
-    @property
-    def failures(self) -> int:
-        return self._mpc.solver.failures
+    def __init__(self, solver: Solver, problem: MPCProblem, latency: float = 0.0, learn: bool = True) -> None:
+        self.solver, self._mpc, self._reckoner = solver, TrimmedMPC(solver, problem), Reckoner(problem.model)
+        self._latency, self._learn = latency, learn
 
     @property
     def model(self) -> DroneModel:
         """What has been learned so far."""
         return self._reckoner.model
 
-    def command(self, state: Array, reference: Array) -> Array:
-        reckoner, arrival = self._reckoner, self._time + self._latency
-        reckoner.measured(self._time, state)
-        command = self._mpc.command(reckoner.state_at(arrival), reference, reckoner.model, self._latency)
+    def command(self, time: float, state: Array, forecast: Forecast) -> Array:
+        reckoner, arrival = self._reckoner, time + self._latency
+        reckoner.measured(time, state, self._learn)
+        command = self._mpc.command(reckoner.state_at(arrival), forecast.reference, self.model, self._latency)
         reckoner.commanded(arrival, command)
-        self._time += self._dt
+        return command
+
+    def idle(self, time: float) -> Array:
+        command = np.array(hover_command(self.model.parameters))
+        self._reckoner.commanded(time + self._latency, command)
         return command

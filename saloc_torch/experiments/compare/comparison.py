@@ -1,6 +1,5 @@
 """A comparison: plan its runs, do those that are missing, and keep each as it comes."""
 
-import contextlib
 import functools
 import hashlib
 import itertools
@@ -9,19 +8,19 @@ import shutil
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.compare import workers
-from saloc_torch.experiments.compare.jobs import Files, Job
+from saloc_torch.experiments import parcels, workers
+from saloc_torch.experiments.compare.jobs import Job
 from saloc_torch.experiments.compare.settings import CompareSettings
-from saloc_torch.experiments.parts import label, make_forecaster, new_folder, pinned
-from saloc_torch.experiments.run import make_target
+from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.parts import make_forecaster, make_target
 from saloc_torch.experiments.run_settings import RunSettings, SimulationSettings
-from saloc_torch.plugins import Spec
+from saloc_torch.recipes import Recipe, labelled, resolve_method
 from saloc_torch.report import comparison_folder
 from saloc_torch.report.run_folder import SETTINGS_FILE, SUMMARY_FILE, read_summary, slug, write_whole
+from saloc_torch.simulation.scenarios import resolve
 
 MOST_RUNS = 100_000
 
@@ -30,13 +29,17 @@ class Comparison:
     """Making it checks every method and scenario, and finds which runs the folder already holds."""
 
     def __init__(self, settings: CompareSettings) -> None:
-        methods, scenarios = _labelled("method", settings.methods), _labelled("scenario", settings.scenarios)
+        methods = labelled("method", settings.methods, resolve_method)
+        scenarios = labelled("scenario", settings.scenarios, resolve)
         if (count := len(methods) * len(scenarios) * settings.seeds) > MOST_RUNS:
             raise SalocError(f"That is {count:,} runs; the limit is {MOST_RUNS:,}.")
         if settings.out:
             comparison_folder.check_free(settings.out)
         self.settings = settings.model_copy(
-            update={"methods": [*methods.values()], "scenarios": [*scenarios.values()]}
+            update={
+                "methods": [each.spec for each in methods.values()],
+                "scenarios": [each.spec for each in scenarios.values()],
+            }
         )
         self.tracks = [
             track for spec in scenarios.values() if (track := make_target(spec, 0, settings).track)
@@ -52,14 +55,17 @@ class Comparison:
         method_folders, scenario_folders = _folder_names(list(methods)), _folder_names(list(scenarios))
         self.jobs = [
             Job(
-                RunSettings(method=methods[method], scenario=scenarios[scenario], seed=seed, **shared),
+                RunSettings(
+                    method=methods[method].spec, scenario=scenarios[scenario].spec, seed=seed, **shared
+                ),
+                (methods[method], scenarios[scenario]),
                 method,
                 scenario,
                 Path("runs", scenario_folders[scenario], method_folders[method], f"seed-{seed}"),
             )
             for scenario, seed, method in itertools.product(scenarios, seeds, methods)
         ]
-        digest = functools.cache(lambda path: hashlib.sha256(Path(path).read_bytes()).digest())
+        digest = functools.cache(_digest)
         self._fingerprints = {job.folder: job.fingerprint(digest) for job in self.jobs}
         earlier = (
             comparison_folder.read_results(self.folder)
@@ -74,12 +80,8 @@ class Comparison:
 
     def run(self, progress: Callable[[float], None] | None = None) -> None:
         """Do the missing runs, telling `progress` how many are done. Always leaves results.csv."""
-        if self._client:
-            results = workers.on_cluster(self.missing, self._client)
-        else:
-            results = workers.on_this_machine(self.missing, self.settings.jobs)
         try:
-            with contextlib.closing(results), self._client or contextlib.nullcontext():
+            with workers.results_of(self.missing, self.settings.jobs, self._client) as results:
                 self._start()
                 try:
                     for done, (job, files) in enumerate(results, len(self.jobs) - len(self.missing) + 1):
@@ -118,12 +120,12 @@ class Comparison:
             return False
         if summary.get("fingerprint") != self._fingerprints[job.folder]:
             raise SalocError(
-                f"{folder} was run with other settings, or with a file that has changed since. "
+                f"{folder} was run with other settings, or with a file or an object that has changed since. "
                 "Choose another --out, or pass --overwrite."
             )
         return True
 
-    def _keep(self, job: Job, files: Files) -> None:
+    def _keep(self, job: Job, files: parcels.Files) -> None:
         """The summary goes last: a folder that has one is whole."""
         folder = self.folder / job.folder
         folder.mkdir(parents=True, exist_ok=True)
@@ -135,18 +137,9 @@ class Comparison:
         write_whole(folder / SUMMARY_FILE, json.dumps(summary, indent=2) + "\n")
 
 
-def _labelled(kind: str, specs: Sequence[Spec]) -> dict[str, Any]:
-    """The specs by their labels. Files of one name in different folders go by their paths."""
-    labels = [label(pinned(spec)) for spec in specs]
-    clashes = Counter(labels)
-    labels = [
-        spec if clashes[name] > 1 and isinstance(spec, str) else name
-        for name, spec in zip(labels, specs, strict=True)
-    ]
-    for name, count in Counter(labels).items():
-        if count > 1:
-            raise SalocError(f"The {kind} {name!r} is listed {count} times; give each a `label` of its own.")
-    return {name: pinned(spec) for name, spec in zip(labels, specs, strict=True)}
+def _digest(recipe: Recipe) -> bytes:
+    objects = [hashlib.sha256(parcels.pickled(each)).digest() for each in recipe.objects]
+    return b"".join([*itertools.starmap(parcels.digest, parcels.inputs([recipe])), *objects])
 
 
 def _folder_names(labels: Sequence[str]) -> dict[str, str]:
@@ -159,11 +152,11 @@ def _folder_names(labels: Sequence[str]) -> dict[str, str]:
     }
 
 
-def _check_method(method: Spec, settings: CompareSettings) -> None:
+def _check_method(method: Recipe, settings: CompareSettings) -> None:
     """Bad settings stop the comparison now. A bug in a user's predictor makes failed rows later."""
     here = settings.model_copy(update={"device": "cpu"}) if settings.scheduler else settings
     try:
-        make_forecaster(method, 0, here, settings.mpc)
+        make_forecaster(method, 0, here)
     except Exception as error:
         if isinstance(error, SalocError):
             raise

@@ -5,10 +5,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from saloc_torch.experiments.run_settings import Seed, SimulationSettings
-from saloc_torch.plugins import Spec
+from saloc_torch.experiments.run_settings import SimulationSettings
+from saloc_torch.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.simulation.scenarios import PAPER_SCENARIOS
+from saloc_torch.tracker_settings import Seed
 
 MOST_SEEDS = 1000
 
@@ -27,9 +28,9 @@ class BatchSettings(Settings):
 
 
 class Grid(Settings):
-    methods: list[Spec] = Field(default=["adaptive", "paper", "kalman-ca"], min_length=1)
+    methods: list[Choice] = Field(default=["adaptive", "paper", "kalman-ca"], min_length=1)
     """Names, checkpoints, YAML files or classes. Paired differences are against the first."""
-    scenarios: list[Spec] = Field(default=list(PAPER_SCENARIOS), min_length=1)
+    scenarios: list[Choice] = Field(default=list(PAPER_SCENARIOS), min_length=1)
     """Names, track files or classes."""
     seeds: Annotated[int, Field(ge=1, le=MOST_SEEDS)] = 3
     """How many seeds. With one seed, every method meets the same noise and the same target draws."""

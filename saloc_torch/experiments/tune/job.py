@@ -17,12 +17,15 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from saloc_torch.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.parts import find_device, label, new_folder, pinned
+from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.tune import folder
 from saloc_torch.experiments.tune.data import MotionData
 from saloc_torch.experiments.tune.module import Tuner, natural_values
 from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings, TuneSettings
+from saloc_torch.forecasting.preparation import find_device
+from saloc_torch.recipes import resolve_method
 from saloc_torch.report.run_folder import write_whole
+from saloc_torch.simulation.scenarios import resolve
 
 Progress = Callable[[int, float], None]
 """Takes the number of epochs done, and the validation loss."""
@@ -33,9 +36,9 @@ class Tuning:
 
     def __init__(self, settings: TuneSettings) -> None:
         pins = {
-            "method": pinned(settings.method),
-            "scenarios": [pinned(source) for source in settings.scenarios],
-            "validation": [pinned(source) for source in settings.validation],
+            "method": resolve_method(settings.method).spec,
+            "scenarios": [resolve(source).spec for source in settings.scenarios],
+            "validation": [resolve(source).spec for source in settings.validation],
         }
         settings = settings.model_copy(
             update={key: pins[key] for key in pins.keys() & settings.model_fields_set}
@@ -55,7 +58,7 @@ class Tuning:
     def run(self, progress: Progress | None = None) -> list[float]:
         """Tune, and give the validation loss at the start and after each epoch."""
         settings = self.settings
-        self.folder = settings.out or new_folder("tune", label(settings.method))
+        self.folder = settings.out or new_folder("tune", resolve_method(settings.method).label)
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             if settings.overwrite:

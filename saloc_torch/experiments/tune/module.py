@@ -1,7 +1,6 @@
 """The LightningModule: truncated backpropagation through a method's online updates."""
 
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -16,13 +15,13 @@ from saloc_torch.checkpoint import SECTION, describe, read_checkpoint
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.experiments.parts import OPTIMAL, pinned
-from saloc_torch.experiments.run import START_OFFSET
+from saloc_torch.experiments.parts import START_OFFSET
 from saloc_torch.experiments.tune.data import Clip
 from saloc_torch.experiments.tune.settings import DescentSettings
-from saloc_torch.methods import CHECKPOINT_SUFFIX, make_predictor
-from saloc_torch.plugins import Spec, split_spec
+from saloc_torch.methods import OPTIMAL, build
+from saloc_torch.plugins import Spec
 from saloc_torch.predictors.base import Predictor
+from saloc_torch.recipes import resolve_method
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.rollout import Rollout
 
@@ -38,7 +37,8 @@ class Tuner(LightningModule):
     average, for the sake of gradients.
 
     Args:
-        method: as for `make_predictor`; then every checkpoint of this module is a method too. Or a predictor.
+        method: as for `make_predictor`; then every checkpoint of this module is a method too,
+            unless it was given as an object. A predictor is tuned in place.
         problem: the MPC's, which sets the method's step and horizon.
         seed: the method's.
         settings: the fields of `DescentSettings`, as in `saloc tune`.
@@ -46,7 +46,7 @@ class Tuner(LightningModule):
 
     def __init__(
         self,
-        method: Spec | os.PathLike[str] | Predictor = "paper",
+        method: Any = "paper",
         problem: MPCProblem | None = None,
         seed: int = 0,
         **settings: Any,
@@ -176,18 +176,20 @@ def natural_values(predictor: Predictor, prefix: str = "") -> dict[str, float]:
     return values
 
 
-def _made(method: Spec | os.PathLike[str], **common: Any) -> tuple[Spec, Predictor]:
-    """The description that a checkpoint should hold, and the predictor to start from."""
-    spec = pinned(os.fspath(method) if isinstance(method, os.PathLike) else method)
-    name, options = split_spec(spec)
-    if name == OPTIMAL:
+def _made(method: Any, **common: Any) -> tuple[Spec | None, Predictor]:
+    """The description that a checkpoint should hold, if one can, and the predictor to start from."""
+    recipe = resolve_method(method)
+    if recipe.name == OPTIMAL:
         raise SalocError(f"{OPTIMAL} reads the target's plan, and has nothing to tune.")
-    predictor = make_predictor(spec, **common)
-    if name.endswith(CHECKPOINT_SUFFIX):
-        return read_checkpoint(Path(name))[SECTION]["method"], predictor
-    if getattr(predictor, "mix", None) == "draw" and "mix" not in options:
-        return _made({"name": name, **options, "mix": "average"}, **common)
-    return spec, predictor
+    predictor = build(recipe, **common)
+    if recipe.objects:
+        return None, predictor
+    if recipe.kind == "checkpoint":
+        return read_checkpoint(Path(recipe.name))[SECTION]["method"], predictor
+    if getattr(predictor, "mix", None) == "draw" and "mix" not in recipe.options:
+        described = recipe.spec if isinstance(recipe.spec, dict) else {"name": recipe.spec}
+        return _made(described | {"mix": "average"}, **common)
+    return recipe.spec, predictor
 
 
 def _select(predictor: Predictor, patterns: list[str]) -> None:

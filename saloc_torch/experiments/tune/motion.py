@@ -3,18 +3,19 @@
 import itertools
 from collections import deque
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.experiments.parts import label
-from saloc_torch.experiments.run import START_OFFSET, make_target
+from saloc_torch.experiments.parts import START_OFFSET, make_target
 from saloc_torch.experiments.tune.settings import DataSettings
-from saloc_torch.forecasting.resampler import Observer
-from saloc_torch.plugins import Spec
+from saloc_torch.forecasting.resampler import Resampler
+from saloc_torch.forecasting.screen import Screen
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.interfaces import Target
 from saloc_torch.simulation.plants import at_rest
+from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.simulation.targets import ReplayedTarget, Sensor
 from saloc_torch.tracks.track import Track
 
@@ -54,12 +55,21 @@ class Motion:
         return {pair.tobytes() for pair in np.hstack((before, after))[np.abs(after - before).max(1) > 100]}
 
 
-def record(source: Spec, seed: int, settings: DataSettings) -> tuple[list[Motion], Track | None]:
+def record(source: Any, seed: int, settings: DataSettings) -> tuple[list[Motion], Track | None]:
     """A scenario's motion, or a file's between its gaps together with the track as it was read."""
-    followed, name = make_target(source, seed, settings), label(source)
+    recipe = resolve(source)
+    followed, name = make_target(recipe, seed, settings), recipe.label
     if (track := followed.track) is None:
         duration = settings.duration or SCENARIO_DURATION
-        return [_watch(name, followed.target, followed.target.start, duration, Observer(TICK))], None
+        return [
+            _watch(
+                name,
+                followed.target,
+                followed.target.start,
+                duration,
+                Resampler(TICK, followed.longest_bridge),
+            )
+        ], None
     motions, sensor = [], Sensor(settings.noise, seed=seed)
     cuts = track.times.searchsorted([end for _, end in track.gaps])
     for times, positions in zip(
@@ -68,16 +78,18 @@ def record(source: Spec, seed: int, settings: DataSettings) -> tuple[list[Motion
         if len(times) > 1 and (duration := min(times[-1], followed.duration) - times[0]) > TICK:
             stretch = Track(times - times[0], positions)
             target = ReplayedTarget(stretch, settings.mpc, sensor)
-            motions.append(_watch(name, target, positions[0], duration, Observer(TICK, track.longest_bridge)))
+            motions.append(
+                _watch(name, target, positions[0], duration, Resampler(TICK, track.longest_bridge))
+            )
     return motions, track
 
 
-def _watch(name: str, target: Target, start: Array, duration: float, observer: Observer) -> Motion:
-    observed, truth = [], []
+def _watch(name: str, target: Target, start: Array, duration: float, resampler: Resampler) -> Motion:
+    observed, truth, screen = [], [], Screen(TICK)
     trail = deque([start + START_OFFSET], maxlen=PURSUER_LAG)
     for tick in range(int(duration / TICK + 1e-6) + 1):
         sighting = target.sense(round(tick * TICK, 9), at_rest(trail[0]))
-        observed += observer.positions(sighting.samples)
+        observed += [at + screen.offset for at in resampler.positions(screen.passed(sighting.samples))]
         truth.append(sighting.truth)
         trail.append(sighting.truth[:3])
     ticks = min(len(observed), len(truth))

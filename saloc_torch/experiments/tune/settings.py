@@ -5,11 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from saloc_torch.experiments.run_settings import LoopSettings, Seed
+from saloc_torch.experiments.run_settings import LoopSettings
 from saloc_torch.limits import MAX_DURATION
 from saloc_torch.plugins import Spec
+from saloc_torch.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.sightings import TICK
+from saloc_torch.tracker_settings import Seed
 
 SHORTEST_MOTION = 2.0  # seconds that can be scored
 Seconds = Annotated[float, Field(ge=SHORTEST_MOTION, le=MAX_DURATION)]
@@ -19,11 +21,11 @@ Rate = Annotated[float, Field(gt=0, le=10)]
 class DataSettings(LoopSettings):
     """The motion to learn from."""
 
-    scenarios: Annotated[list[Spec], Field(min_length=1)] = Field(
+    scenarios: Annotated[list[Choice], Field(min_length=1)] = Field(
         default=["lemniscate", "sinusoid", "star", "random-walk", "adversarial"]
     )
     """Scenarios or track files to train on."""
-    validation: list[Spec] = Field(default=[])
+    validation: list[Choice] = Field(default=[])
     """Scenarios or files to validate on: by default the last quarter of each file, and other scenarios."""
     duration: Seconds | None = None
     """Seconds of each motion: by default 60 of a scenario, and the whole of a file."""

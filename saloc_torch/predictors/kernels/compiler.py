@@ -7,6 +7,7 @@ import hashlib
 import importlib.resources
 import os
 import shlex
+import shutil
 import subprocess
 import tempfile
 import warnings
@@ -25,10 +26,18 @@ def source(module: str, suffix: str = ".c") -> str:
     return importlib.resources.files(package).joinpath(stem + suffix).read_text("utf-8")
 
 
+def has_compiler() -> bool:
+    return shutil.which(shlex.split(_compiler())[0]) is not None
+
+
+def _compiler() -> str:
+    return os.environ.get("CC") or "cc"
+
+
 @functools.cache
 def compiled(name: str, macros: tuple[tuple[str, Any], ...]) -> Any:
     """The function `tick` of the module `name`, or None, with a warning, if it cannot be built."""
-    compiler = os.environ.get("CC") or "cc"
+    compiler = _compiler()
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros)
     code = (definitions + source(f"{__package__}.common", ".h") + source(name)).encode()
     for cpu in THIS_CPU:

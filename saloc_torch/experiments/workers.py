@@ -6,25 +6,36 @@ import multiprocessing
 import os
 import signal
 import sys
+import types
 from collections import deque
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.compare.jobs import Files, Job, failure, perform
+from saloc_torch.experiments.parcels import Job, load, packed, perform
 
 CONNECT_TIMEOUT = 10  # seconds
-Results = Generator[tuple[Job, Files], None, None]
+SomeJob = TypeVar("SomeJob", bound=Job)
+Results = Generator[tuple[SomeJob, Any], None, None]
 
 
-def on_this_machine(jobs: Sequence[Job], processes: int | None) -> Results:
-    """Each job's result as it comes. A job that kills its process fails alone; a pool would fail them all."""
+@contextlib.contextmanager
+def results_of(
+    jobs: Sequence[SomeJob], processes: int | None, client: Any = None
+) -> Iterator[Results[SomeJob]]:
+    """Each job with its result as it comes, from a Dask `client` if there is one. Leaving ends the work."""
+    results = _on_cluster(jobs, client) if client else _on_this_machine(jobs, processes)
+    with client or contextlib.nullcontext(), contextlib.closing(results):
+        yield results
+
+
+def _on_this_machine(jobs: Sequence[SomeJob], processes: int | None) -> Results[SomeJob]:
+    """A job that kills its process fails alone; a pool would fail them all."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     context, waiting = multiprocessing.get_context("spawn"), deque(jobs)
     workers: dict[Any, multiprocessing.process.BaseProcess] = {}
-    busy: dict[Any, Job] = {}
+    busy: dict[Any, SomeJob] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < (processes or cores):
@@ -32,26 +43,37 @@ def on_this_machine(jobs: Sequence[Job], processes: int | None) -> Results:
                 if pipe is None:
                     pipe, theirs = context.Pipe()
                     worker = context.Process(target=_serve, args=(theirs,), daemon=True)
-                    worker.start()
+                    with _without_main():
+                        worker.start()
                     workers[pipe] = worker
                     theirs.close()
                 busy[pipe] = waiting.popleft()
                 with contextlib.suppress(OSError):  # a dead worker shows at the next receive
-                    pipe.send(busy[pipe])
+                    pipe.send(packed(busy[pipe]))
             ready: Any
             for ready in wait(list(busy)):
                 try:
-                    files = ready.recv()
+                    result = ready.recv()
                 except (EOFError, OSError):
                     dead = workers.pop(ready)
                     dead.join()
-                    files = failure(f"Its process died with exit code {dead.exitcode}.")
-                yield busy.pop(ready), files
+                    result = busy[ready].failed(f"Its process died with exit code {dead.exitcode}.")
+                yield busy.pop(ready), result
     finally:
         for process in workers.values():
             process.terminate()
         for process in workers.values():
             process.join()
+
+
+@contextlib.contextmanager
+def _without_main() -> Iterator[None]:
+    """A new process would run the user's script again, to find classes that its jobs bring along anyway."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
 
 
 def _serve(pipe: Connection) -> None:
@@ -76,20 +98,20 @@ def connect(address: str) -> Any:
         ) from None
 
 
-def on_cluster(jobs: Sequence[Job], client: Any) -> Results:
-    """Each job's result as it comes. The scheduler gives a lost worker's jobs to the others."""
+def _on_cluster(jobs: Sequence[SomeJob], client: Any) -> Results[SomeJob]:
+    """The scheduler gives a lost worker's jobs to the others."""
     from distributed import KilledWorker, as_completed
 
-    read = functools.cache(lambda path: Path(path).read_bytes())
-    futures = {client.submit(perform, job.carrying(read), pure=False): job for job in jobs}
+    read = functools.cache(load)
+    futures = {client.submit(perform, packed(job, read), pure=False): job for job in jobs}
     for future in as_completed(list(futures), loop=client.loop):
         try:
-            files = future.result()
+            result = future.result()
         except KilledWorker:
-            files = failure("It killed each worker that it was given to.")
+            result = futures[future].failed("It killed each worker that it was given to.")
         except Exception as error:
             raise SalocError(
                 f"The cluster failed: {type(error).__name__}: {error}. Finished runs are kept."
             ) from error
         future.release()
-        yield futures.pop(future), files
+        yield futures.pop(future), result

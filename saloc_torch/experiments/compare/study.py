@@ -1,0 +1,38 @@
+"""`saloc compare` from Python."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from saloc_torch.experiments.compare.comparison import Comparison
+from saloc_torch.experiments.compare.settings import CompareSettings
+from saloc_torch.report.comparison_folder import Result, read_results
+from saloc_torch.report.comparison_page import write_comparison_page
+from saloc_torch.report.statistics import Results
+
+
+@dataclass(frozen=True)
+class Study:
+    """A finished comparison."""
+
+    folder: Path
+    results: list[Result]
+    """The rows of results.csv, with numbers as numbers. A run's `folder` is within the study's."""
+
+
+def compare(**settings: Any) -> Study:
+    """Run methods × scenarios × seeds, and write the report. Keywords are the flags of `saloc compare`.
+
+    Methods and scenarios may be objects, as for `run`. A run that fails is a row that says why.
+    """
+    config = settings.pop("config", None)
+    comparison = Comparison(
+        CompareSettings.load(config, **settings) if config else CompareSettings(**settings)
+    )
+    comparison.run()
+    write_comparison_page(comparison.folder)
+    results = read_results(comparison.folder)
+    for complaint in Results(results).complaints():
+        warnings.warn(complaint, RuntimeWarning, stacklevel=2)
+    return Study(comparison.folder, results)

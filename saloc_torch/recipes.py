@@ -1,0 +1,213 @@
+"""What a user names as a method or a scenario, taken apart once. Nothing here imports torch."""
+
+import inspect
+import os
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pydantic
+
+from saloc_torch.errors import SalocError
+from saloc_torch.settings import OBJECT_MARK, read_yaml
+
+CHECKPOINT_SUFFIX = ".ckpt"
+YAML_SUFFIXES = (".yaml", ".yml")
+
+
+class Given:
+    """A user's object inside settings, which neither copy, compare nor save it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    @property
+    def name(self) -> str:
+        value = getattr(self.value, "func", self.value)  # of a functools.partial
+        if inspect.isclass(value) or inspect.isroutine(value):
+            return str(value.__name__).strip("<>")
+        if isinstance(label := getattr(value, "label", None), str):
+            return label
+        return (
+            "track"
+            if hasattr(value, "__array__") or isinstance(value, list | tuple)
+            else type(value).__name__
+        )
+
+
+def _leaves_changed(value: Any, change: Callable[[Any], Any]) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _leaves_changed(part, change) for key, part in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_leaves_changed(part, change) for part in value)
+    return change(value)
+
+
+def _held(value: Any) -> Any:
+    """The value with paths as text, and each object in a `Given`."""
+
+    def hold(leaf: Any) -> Any:
+        leaf = os.fspath(leaf) if isinstance(leaf, os.PathLike) else leaf
+        leaf = leaf.item() if isinstance(leaf, np.generic) else leaf
+        return leaf if isinstance(leaf, str | int | float | Given | None) else Given(leaf)
+
+    if isinstance(value, list | tuple) and value and not isinstance(value[0], str | Mapping):
+        return Given(value)  # the rows of a track
+    if not isinstance(held := _leaves_changed(value, hold), str | dict | Given):
+        raise SalocError(f"must be a name, a mapping with `name`, or an object, not {value!r}.")
+    return held
+
+
+def _saved(value: Any) -> Any:
+    return _leaves_changed(value, lambda leaf: OBJECT_MARK + leaf.name if isinstance(leaf, Given) else leaf)
+
+
+Choice = Annotated[
+    str | Any, pydantic.PlainValidator(_held), pydantic.PlainSerializer(_saved, when_used="json")
+]
+"""A setting that takes a name, a mapping with `name` and options, or an object."""
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to make a method or a scenario, from any folder: YAML is read in, and paths are absolute."""
+
+    kind: Literal["name", "class", "checkpoint", "track", "object"]
+    name: str
+    options: dict[str, Any]
+    """A method's `experts` are recipes too."""
+    label: str
+    """What reports call it."""
+    spec: Any
+    """What settings hold of it."""
+    file: str | None = None
+    given: Any = None
+
+    def parts(self) -> Iterator["Recipe"]:
+        """This recipe, and those of its experts."""
+        yield self
+        for expert in self.options.get("experts", ()):
+            yield from expert.parts()
+
+    @property
+    def objects(self) -> list[Any]:
+        """The user's objects in it, which no settings file can hold."""
+        leaves: list[Any] = []
+        _leaves_changed(self.spec, leaves.append)
+        return [leaf.value for leaf in leaves if isinstance(leaf, Given)]
+
+    def moved(self, place: Callable[["Recipe"], str]) -> "Recipe":
+        """The recipe with each of its files at another `place`."""
+        options = dict(self.options)
+        if "experts" in options:
+            options["experts"] = [expert.moved(place) for expert in options["experts"]]
+        if self.file is None:
+            return replace(self, options=options)
+        file = place(self)
+        return replace(self, options=options, file=file, name=file + self.name.removeprefix(self.file))
+
+
+def resolve_method(method: Any) -> Recipe:
+    """The recipe of a name, class path, YAML file, checkpoint, mapping, predictor, class or function."""
+    return _resolved("method", method, None)
+
+
+def resolve_scenario(scenario: Any, names: Collection[str]) -> Recipe:
+    """The recipe of one of `names`, a class path, a track's file, a mapping or an object."""
+    return _resolved("scenario", scenario, names)
+
+
+def labelled(what: str, choices: Sequence[Any], resolve: Callable[[Any], Recipe]) -> dict[str, Recipe]:
+    """Recipes by distinct labels. Files of one name go by their paths, and such objects by number."""
+    recipes = [resolve(choice) for choice in choices]
+    clashes, found = Counter(recipe.label for recipe in recipes), {}
+    for number, (choice, recipe) in enumerate(zip(choices, recipes, strict=True), 1):
+        label = recipe.label
+        if clashes[label] > 1 and not isinstance(choice, dict):
+            label = choice if isinstance(choice, str) else f"{label} ({number})"
+        if label in found:
+            raise SalocError(
+                f"The {what} {label!r} is listed {clashes[recipe.label]} times; "
+                "give each a `label` of its own."
+            )
+        found[label] = recipe
+    return found
+
+
+def _resolved(what: str, value: Any, scenarios: Collection[str] | None) -> Recipe:
+    try:
+        spec = _with_yaml_read(_held(value))
+    except SalocError as error:
+        raise SalocError(f"The {what} {error}") if str(error).startswith("must") else error from None
+    _leaves_changed(spec, lambda leaf: _refuse_lost_object(what, leaf))
+    head, held = _split(spec)
+    options = _leaves_changed(held, lambda leaf: leaf.value if isinstance(leaf, Given) else leaf)
+    kind, name, label, file = _identify(head, scenarios)
+    pinned: Any = head if isinstance(head, Given) else name
+    if isinstance(spec, dict):
+        pinned = spec | {"name": pinned}
+    if "experts" in options:
+        if not isinstance(held["experts"], list | tuple):
+            raise SalocError(f"{label}'s experts must be a list, not {options['experts']!r}.")
+        options["experts"] = [_resolved(what, expert, scenarios) for expert in held["experts"]]
+        pinned["experts"] = [expert.spec for expert in options["experts"]]
+    given = head.value if isinstance(head, Given) else None
+    return Recipe(kind, name, options, str(options.get("label", label)), pinned, file, given)
+
+
+def _split(spec: Any) -> tuple[str | Given, dict[str, Any]]:
+    if not isinstance(spec, dict):
+        return spec, {}
+    if not isinstance(spec.get("name"), str | Given):
+        raise SalocError(f"Expected a name, or a mapping with `name` and options, not {_saved(spec)!r}.")
+    return spec["name"], {key: value for key, value in spec.items() if key != "name"}
+
+
+def _identify(head: str | Given, scenarios: Collection[str] | None) -> tuple[Any, str, str, str | None]:
+    """The kind, name, label and file."""
+    if isinstance(head, Given):
+        return "object", head.name, head.name, None
+    path = Path(head)
+    if scenarios is None and head.endswith(CHECKPOINT_SUFFIX):
+        # With its folder, since the stems of most checkpoints are alike.
+        return "checkpoint", (file := _pinned(path)), "/".join(Path(file).with_suffix("").parts[-2:]), file
+    if ":" in path.name and not path.exists():
+        module, _, attribute = head.rpartition(":")
+        code = _pinned(Path(module)) if module.endswith(".py") else None
+        return "class", f"{code or module}:{attribute}", attribute, code
+    if (
+        scenarios is not None
+        and head not in scenarios
+        and (path.exists() or path.suffix or path.name != head)
+    ):
+        return "track", (file := _pinned(path)), path.stem, file
+    return "name", head, head, None
+
+
+def _pinned(path: Path) -> str:
+    """Absolute, unless it is missing: then the error should show what the user wrote."""
+    return str(path.absolute() if path.exists() else path)
+
+
+def _with_yaml_read(spec: Any) -> Any:
+    file, options = _split(spec)
+    if isinstance(file, Given) or not file.endswith(YAML_SUFFIXES):
+        return spec
+    values = read_yaml(Path(file))
+    described = values.get("method", values)
+    if isinstance(described, str):
+        described = {"name": described}
+    if not isinstance(described, dict) or "name" not in described:
+        raise SalocError(f"{file} describes no method: it needs `name:`, at the top or under `method:`.")
+    return {"label": Path(file).stem, **described, **options}
+
+
+def _refuse_lost_object(what: str, leaf: Any) -> None:
+    if isinstance(leaf, str) and leaf.startswith(OBJECT_MARK):
+        raise SalocError(
+            f"These settings cannot be repeated: their {what} held {leaf.removeprefix(OBJECT_MARK)}, "
+            f"a Python object that no file can store. Give the {what} again."
+        )

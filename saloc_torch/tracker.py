@@ -1,0 +1,196 @@
+"""The whole method as one object: timestamped sightings and the pursuer's state in, a command out."""
+
+import math
+import os
+import warnings
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.learning.mpc import LearningMPC
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.solvers import make_solver
+from saloc_torch.control.steering import PlainMPC, Steering
+from saloc_torch.control.vehicles.crazyflie import STATE_SIZE, DroneModel
+from saloc_torch.errors import SalocError
+from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
+from saloc_torch.forecasting.inbox import Inbox, numbers
+from saloc_torch.forecasting.preparation import make_forecaster
+from saloc_torch.recipes import resolve_method
+from saloc_torch.scoring.logbook import Decision
+from saloc_torch.sightings import Forecast, Status, standing
+from saloc_torch.tracker_settings import TrackerSettings
+
+if TYPE_CHECKING:
+    from saloc_torch.report.live_run import LiveRun
+    from saloc_torch.report.run_folder import Run
+
+
+class Tracker:
+    """Follows one target, from inside any loop. Times are seconds on the caller's clock; the rest is SI.
+
+    Args:
+        method: as for `make_predictor`. A predictor is copied, with all that it has learned.
+        problem: the MPC's model, weights and bounds; the paper's by default.
+        out: a folder for the run's tables and TensorBoard events. `close` finishes it.
+        settings: `solver`, `learn_model`, `latency`, `seed`, `device`, `dtype` and `overwrite`;
+            see `TrackerSettings`.
+
+    >>> tracker, state = Tracker("hold"), np.zeros(9)
+    >>> tracker.observe(0.0, [1.0, 0.0, 0.0])
+    >>> roll, pitch, yaw, thrust = tracker.command(0.03, state)
+    >>> tracker.status, bool(pitch > 0)
+    ('tracking', True)
+    """
+
+    _live: "LiveRun | None" = None
+
+    def __init__(
+        self,
+        method: Any = "adaptive",
+        problem: MPCProblem | None = None,
+        *,
+        out: str | os.PathLike[str] | None = None,
+        **settings: Any,
+    ) -> None:
+        recipe = resolve_method(method)
+        settings |= {"method": recipe.spec, "mpc": problem or MPCProblem(), "out": out}
+        chosen = TrackerSettings(**settings)
+        problem = chosen.mpc
+        forecaster = make_forecaster(
+            recipe, chosen.seed, problem.step, problem.horizon, chosen.device, chosen.dtype
+        )
+        if isinstance(forecaster, PlanReader):
+            raise SalocError("The method `optimal` needs a target whose plan is known, as in `run`.")
+        solver = make_solver(chosen.solver, problem)
+        plain = not (chosen.learn_model or chosen.latency)
+        steering: Steering = (
+            PlainMPC(solver, problem)
+            if plain
+            else LearningMPC(solver, problem, chosen.latency, chosen.learn_model)
+        )
+        self._assemble(forecaster, steering, problem)
+        if chosen.out:
+            from saloc_torch.report.live_run import LiveRun
+
+            self._live = LiveRun(chosen, recipe.label)
+
+    @classmethod
+    def assembled(cls, forecaster: Forecaster, steering: Steering, problem: MPCProblem) -> Self:
+        """A Tracker of ready parts, for this package's own loops."""
+        tracker = cls.__new__(cls)
+        tracker._assemble(forecaster, steering, problem)
+        return tracker
+
+    def _assemble(self, forecaster: Forecaster, steering: Steering, problem: MPCProblem) -> None:
+        self.problem, self._forecaster, self._steering = problem, forecaster, steering
+        self._inbox, self._closed = Inbox(), False
+        self._forecast: Forecast | None = None
+        self._home: Array | None = None
+        self._solved, self._bad_states = False, 0
+
+    def observe(self, time: float, position: ArrayLike | None) -> None:
+        """Note that the target was at `position` (3,) at `time`. Any thread may call this.
+
+        A position (2,) is taken to be at the height of the pursuer's first state. None or NaN is no sighting.
+        """
+        self._inbox.add(time, position)
+
+    def command(self, time: float, state: ArrayLike) -> Array:
+        """Roll, pitch, yaw and thrust, for the state at `time`: position, velocity, roll, pitch and yaw."""
+        return self.decide(time, state).command.copy()
+
+    def predict(self, time: float) -> Array | None:
+        """In place of `command` where there is no pursuer: bring `forecast` up to `time`, and give it."""
+        self.decide(time, None)
+        return self.forecast
+
+    def decide(self, time: float, state: ArrayLike | None) -> Decision:
+        """`command`, with all that a logbook records of it."""
+        if self._closed:
+            raise SalocError("This Tracker is closed; make a new one.")
+        started, steering = perf_counter(), self._steering
+        pursuer = np.full(STATE_SIZE, np.nan) if state is None else numbers(state, "A state", (STATE_SIZE,))
+        known = math.isfinite(pursuer.dot(pursuer))
+        now, samples = self._inbox.take(time, 0.0 if state is None else pursuer[2])
+        forecast = self._noted(self._forecaster.forecast(now, samples, pursuer if known else None))
+        forecasted = perf_counter()
+        if known:
+            command, self._solved = steering.command(now, pursuer, forecast), True
+        else:
+            command = np.full_like(steering.idle(now), np.nan) if state is None else steering.idle(now)
+            self._bad_states += state is not None
+        times = 1e3 * (forecasted - started), 1e3 * (perf_counter() - forecasted)
+        decision = Decision(forecast, command, steering.model, self.failures, *times)
+        if self._live:
+            self._live.add(now, pursuer, decision, samples)
+        return decision
+
+    def _noted(self, forecast: Forecast) -> Forecast:
+        if forecast.status == "waiting":
+            if self._home is None or not np.isfinite(self._home).all():
+                self._home = standing(forecast.reference[0, :3], self.problem.horizon)
+            forecast = forecast._replace(reference=self._home)
+        elif forecast.status == "holding" and self.status != "holding":
+            message = "The target's sightings have stopped or come too late, so the Tracker holds its place."
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        self._forecast = forecast
+        return forecast
+
+    @property
+    def status(self) -> Status:
+        """`waiting` for a sighting, `tracking`, `coasting` on the last forecast, or `holding` at its end."""
+        return self._forecast.status if self._forecast else "waiting"
+
+    @property
+    def forecast(self) -> Array | None:
+        """The target's positions (horizon, 3), a step apart from one step after the last command; or None."""
+        return (
+            self._forecast.reference[1:, :3].copy() if self._forecast and self.status != "waiting" else None
+        )
+
+    @property
+    def radius(self) -> Array | None:
+        """The forecast's uncertainty (horizon,), if the method has one."""
+        radius = self._forecast.radius if self._forecast and self.status != "waiting" else None
+        return None if radius is None else radius.copy()
+
+    @property
+    def plan(self) -> Array | None:
+        """The pursuer's states (horizon + 1, 9) that the MPC last intended; None before a first command."""
+        return self._steering.solver.plan().copy() if self._solved else None
+
+    @property
+    def weights(self) -> dict[str, float]:
+        """Each expert's weight by its name; empty unless the method is a mixer that has seen the target."""
+        mixer = getattr(self._forecaster, "predictor", None)
+        if self.status == "waiting" or mixer is None or not hasattr(mixer, "expert_weights"):
+            return {}
+        return dict(zip(mixer.expert_names, mixer.expert_weights().tolist(), strict=True))
+
+    @property
+    def model(self) -> DroneModel:
+        """The pursuer's model, as learned so far with `learn_model`."""
+        return self._steering.model
+
+    @property
+    def failures(self) -> int:
+        """How many commands were a level hover, since the state was not finite or a solve failed."""
+        return self._steering.solver.failures + self._bad_states
+
+    def close(self, status: str = "finished", reason: str = "") -> "Run | None":
+        """Finish the run folder, if there is one, and give what `read_run` would."""
+        self._closed = True
+        return self._live.finish(status, reason, self._inbox.epoch) if self._live else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: object) -> None:
+        if isinstance(error, Exception):
+            self.close("failed", f"{type(error).__name__}: {error}")
+        else:
+            self.close(*(("interrupted", "Stopped by a signal.") if error else ()))
