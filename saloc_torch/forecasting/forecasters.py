@@ -1,5 +1,6 @@
 """From what is seen of the target to the MPC's reference."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Protocol
@@ -41,8 +42,9 @@ class OnlineForecaster:
     def __init__(self, predictor: Predictor, longest_bridge: float | None = None) -> None:
         self.predictor = predictor
         self._screen = Screen(predictor.dt, predictor.scale_free)
-        self._resampler = Resampler(predictor.dt, longest_bridge)
-        self._next_pool = -math.inf
+        self._new_resampler = functools.partial(Resampler, predictor.dt, longest_bridge)
+        self._resampler = self._new_resampler()
+        self._next_pool, self._began_afresh = -math.inf, not predictor.guard.ticks
         self._parts: dict[str, Array] = {}
         # Inference mode saves a quarter of a tick, but bars an expert from training by autograd.
         self._without_graph = torch.no_grad if _may_train_by_autograd(predictor) else torch.inference_mode
@@ -50,7 +52,11 @@ class OnlineForecaster:
     def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
         predictor, with_pool = self.predictor, isinstance(self.predictor, Mixer) and time >= self._next_pool
         with self._without_graph():
-            positions = self._resampler.positions(self._screen.passed(samples))
+            samples = self._screen.passed(samples)
+            if self._screen.restarted and self._began_afresh:
+                self._resampler = self._new_resampler()
+                predictor.reset()
+            positions = self._resampler.positions(samples)
             offset, age = self._screen.offset, max(0.0, time - self._resampler.time)
             if math.isinf(age):
                 here = np.full(3, np.nan) if pursuer is None else pursuer[:3]

@@ -1,12 +1,11 @@
 """Applies the guard to timestamped samples, before interpolation can spread an outlier into motion."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 
-from saloc_torch.arrays import Array
 from saloc_torch.predictors.guard import Guard
 from saloc_torch.predictors.kernels.compiler import has_compiler
 from saloc_torch.sightings import Sample
@@ -24,26 +23,30 @@ class Screen:
         self._guard.reset()
         self._newest = -math.inf
         self._origin = self.offset = np.zeros(3)
+        self.restarted = False
+        """Whether the last call showed that what was given before it held an outlier."""
 
-    def passed(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+    def passed(self, samples: Iterable[Sample]) -> list[Sample]:
         """Stale and non-finite samples are dropped, as are those that the guard doubts."""
+        passed: list[Sample] = []
+        guard, self.restarted = self._guard, False
         for time, position in samples:
-            if time > self._newest and math.isfinite(time + position.sum()):
-                place = self._judged(time, position)
-                self._newest = time
-                if place is not None:
-                    yield Sample(time, place)
-
-    def _judged(self, time: float, position: Array) -> Array | None:
-        guard = self._guard
-        if not guard.ticks:
-            self._origin = self.offset = position * (np.abs(position).max() > FAR)
-            guard.start(torch.from_numpy(position - self._origin)[None])
-            self._newest = time - guard.dt
-        offset = guard.offset
-        guard.forward(torch.from_numpy((position - self._origin)[None]), (time - self._newest) / guard.dt)
-        if guard.offset is not offset:
-            self.offset = self._origin + guard.offset[0].numpy()
-            if guard.doubts.item():
-                return None
-        return position - self.offset
+            if not (time > self._newest and math.isfinite(time + position.sum())):
+                continue
+            reading = torch.from_numpy((position - self._origin)[None])
+            if guard.false_start(reading) is not None:
+                guard.reset()
+                passed, self.restarted = [], True
+            if not guard.ticks:
+                self._origin = self.offset = position * (np.abs(position).max() > FAR)
+                guard.start(reading := torch.from_numpy((position - self._origin)[None]))
+                self._newest = time - guard.dt
+            offset = guard.offset
+            guard.forward(reading, (time - self._newest) / guard.dt)
+            self._newest = time
+            if guard.offset is not offset:  # it keeps the same tensor while it trusts the readings
+                self.offset = self._origin + guard.offset[0].numpy()
+                if guard.doubts.item():
+                    continue
+            passed.append(Sample(time, position - self.offset))
+        return passed

@@ -87,6 +87,11 @@ class Predictor(OnlineModule):
         if not guard.ticks:
             guard.stream_shape = tuple(reading.shape[:-1])
             guard.start(streams)
+        elif (wild := guard.false_start(streams)) is not None:
+            opening = streams.unsqueeze(1).where(wild.unsqueeze(1), guard.opening)
+            self.reset()
+            for earlier in opening.unbind(1):
+                Predictor.update(self, earlier.view_as(reading), context)
         clean = guard.forward(streams)
         guard.check_precision(self.label)
         self.advance(clean, None if context is None else self._checked_context(context, clean))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from saloc_torch.predictors.history import running_share
+from saloc_torch.predictors.history import filled, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import OnlineModule
 
@@ -40,6 +40,7 @@ class Guard(OnlineModule):
     usual_step: Tensor
     peak_step: Tensor
     doubted: Tensor  # the last reading that was
+    opening: Tensor  # the first two readings
     doubts: Tensor  # ticks since the first of them
 
     def __init__(self, dim: int, dt: float, scale_free: bool = False) -> None:
@@ -50,7 +51,7 @@ class Guard(OnlineModule):
 
     def start(self, position: Tensor) -> None:
         unseen = (~position.isfinite().all(-1, keepdim=True)).to(position.dtype)
-        position = position.nan_to_num(0, 0, 0)
+        opening, position = filled(position, 2), position.nan_to_num(0, 0, 0)
         # Learners that began at a wild first reading would stay out there, where float32 is too coarse.
         offset = position * (position.abs() > FAR)
         self._longest_step = 0.0
@@ -61,27 +62,40 @@ class Guard(OnlineModule):
             usual_step=(1 - unseen) * (not self.scale_free),
             peak_step=torch.zeros_like(unseen),
             doubted=torch.zeros_like(position),
+            opening=opening,
             doubts=self.patience * unseen,  # a stream that starts unseen jumps to its first reading
         )
 
     def forward(self, reading: Tensor, elapsed: float = 1.0) -> Tensor:
         """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last."""
         if self.scale_free:
-            # A first step has nothing to be compared with, so it gets the same room as in metres.
-            allowance, share = (
-                USUAL_FACTOR * (self.ticks == 1),
-                running_share(SMOOTHING, max(0, self.ticks - 1)),
-            )
+            # A first step has nothing to be compared with, until `false_start` looks back at it.
+            allowance, share = FAR * (self.ticks == 1), running_share(SMOOTHING, max(0, self.ticks - 1))
         else:
             allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
         span = max(elapsed, 1.0)  # over less than a tick, a step is mostly noise
         share, fading = 1 - (1 - share) ** span, math.exp(-elapsed * self.dt / PEAK_MEMORY)
+        if self.ticks == 1:
+            self.keep(opening=torch.stack((self.opening[:, 0], reading), dim=1))
         self._count_tick()
         if not KERNEL.took_tick(
             self, reading=reading, allowance=allowance, share=share, span=span, fading=fading
         ):
             self._step_in_torch(reading, allowance, share, span, fading, elapsed)
         return self.position
+
+    def false_start(self, reading: Tensor) -> Tensor | None:
+        """Before a third `reading`: which streams (streams, 1) it shows to have opened with an outlier.
+
+        None if there are none, or at any other tick. Learners that have seen one must start again.
+        """
+        if self.ticks != 2 or not self.scale_free:
+            return None
+        first, second = self.opening.unbind(1)
+        wild = _length(second - first) > USUAL_FACTOR * _length(reading - first).minimum(
+            _length(reading - second)
+        )
+        return None if is_readable(wild) and not wild.any() else wild
 
     def check_precision(self, label: str) -> None:
         """Warn, once, if the dtype rounds the readings by a good part of the target's steps."""
@@ -149,6 +163,7 @@ class Guard(OnlineModule):
             state_dict[prefix + "doubts"] = state_dict[prefix + "doubts"] * (excess > TRUSTED_SPEED * self.dt)
             state_dict[prefix + "peak_step"] = state_dict[prefix + "usual_step"]
             state_dict[prefix + "doubted"] = state_dict[prefix + "position"]
+            state_dict[prefix + "opening"] = filled(state_dict[prefix + "position"], 2)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
