@@ -225,3 +225,19 @@ assert "torch" not in sys.modules
 """
     with Emulator(EmulatorSettings(port=0)) as emulator:
         subprocess.run([sys.executable, "-c", program, emulator.radio_uri], check=True, timeout=60)
+
+
+def test_with_cameras_it_has_no_position_but_what_it_is_sent(room):
+    emulator, client = room.connect(mocap=True, start=(1, 2))
+    drone = emulator.drone
+    client.param.set_value("stabilizer.estimator", 2)
+    room.until(lambda: drone.parameters["stabilizer.estimator"] == 2)
+    room.sleep(0.2)
+    assert drone.estimate()[:2] == pytest.approx([0, 0], abs=0.01)
+    for _ in range(300):
+        client.extpos.send_extpose(-1, 0.5, 0.2, 0, 0, np.sin(0.25), np.cos(0.25))
+        room.sleep(0.008)
+    assert np.take(drone.estimate(), [0, 1, 2, 8]) == pytest.approx([-1, 0.5, 0.2, 0.5], abs=0.01)
+    room.sleep(2)
+    # Two seconds after its last pose, CrazySim's firmware reported 0.0074.
+    assert drone.log_values()["kalman.varPX"] == pytest.approx(0.0074, rel=0.15)

@@ -13,6 +13,7 @@ CONSOLE, PARAM, SETPOINT, MEMORY, LOG, LOCALIZATION, GENERIC, HIGH_LEVEL, SUPERV
 PLATFORM, LINK = 13, 15
 ARM, RECOVER, EMERGENCY_STOP, GET_STATUS, RESPONSE = 1, 2, 3, 12, 0x80
 STOP, TAKE_OFF, LAND = 3, 7, 8
+EXTERNAL_POSE = 8
 
 
 def _packet(port: int, channel: int, data: bytes) -> bytes:
@@ -67,7 +68,15 @@ class CrtpServices:
             self._commander.relax()
         elif (port, channel) == (LOCALIZATION, 1) and data[0] == EMERGENCY_STOP:
             interlocks.locked = True
+        elif (port, channel) == (LOCALIZATION, 0):
+            self._take_pose(struct.unpack("<3f", data))
+        elif (port, channel, data[0]) == (LOCALIZATION, 1, EXTERNAL_POSE):
+            self._take_pose(struct.unpack("<7f", data[1:]))
         return None
+
+    def _take_pose(self, pose: tuple[float, ...]) -> None:
+        if self._drone.estimator and math.isfinite(sum(pose)):
+            self._drone.estimator.correct(pose[:3], pose[3:])
 
     def _take_setpoint(self, roll: float, pitch: float, yaw_rate: float, thrust: int) -> None:
         if math.isfinite(roll + pitch + yaw_rate):

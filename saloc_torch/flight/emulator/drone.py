@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from saloc_torch.flight.emulator.airframe import Airframe
 from saloc_torch.flight.emulator.commander import Commander
+from saloc_torch.flight.emulator.estimator import InertialEstimator
 from saloc_torch.flight.emulator.interlocks import Interlocks
 from saloc_torch.flight.emulator.settings import (
     PARAMETERS,
@@ -27,7 +28,8 @@ JUMP = (1.0, 0.0, 0.5)  # m
 DRIFT = (0.3, 0.0, 0.1)  # m/s², of an estimate that has lost its position source
 GUST = (10.0, 0.0, 0.0)  # m/s: more than 15° of tilt can hold against
 TUMBLE_RATE, TUMBLE_TIME = 20.0, 0.15
-KALMAN, BRESCIANINI = 2, 4  # values of stabilizer.estimator and stabilizer.controller
+COMPLEMENTARY, KALMAN = 1, 2  # values of stabilizer.estimator
+BRESCIANINI = 4  # of stabilizer.controller
 
 
 class Truth(NamedTuple):
@@ -47,6 +49,18 @@ class Truth(NamedTuple):
     status: int
 
 
+def _parameters(settings: EmulatorSettings) -> dict[str, float]:
+    values = {
+        name: value for name, value in PARAMETERS.items() if settings.protocol >= 12 or "deck." not in name
+    }
+    if settings.mocap and settings.protocol >= 12:
+        values |= {
+            "deck.bcLighthouse4": 0,
+            "stabilizer.estimator": COMPLEMENTARY,
+        }  # only a deck chooses Kalman
+    return values | dict(map(parse_parameter, settings.parameters))
+
+
 class Drone:
     def __init__(self, settings: EmulatorSettings) -> None:
         self.settings, self.profile = settings, make_profile(settings.drone)
@@ -57,11 +71,10 @@ class Drone:
         brushless = split_spec(settings.drone)[0] == "cf21-brushless"
         self.model_name = "Crazyflie 2.1 Brushless" if brushless else "Crazyflie 2.1"
         self.commander = Commander(base_thrust=30_000 if brushless else 36_000)
-        self.parameters = {
-            name: value
-            for name, value in PARAMETERS.items()
-            if settings.protocol >= 12 or "deck." not in name
-        } | dict(map(parse_parameter, settings.parameters))
+        self.parameters = _parameters(settings)
+        self.estimator = (
+            InertialEstimator(self.airframe, self.parameters, STEP_MS / 1000) if settings.mocap else None
+        )
         self._faults = [parse_fault(text) for text in settings.faults]
         self._begun: dict[str, list[tuple[float, float]]] = {}  # each fault's starts and durations
         self._schedule([fault._replace(start=-1.0) for fault in self._faults if fault.start is None], 0.0)
@@ -94,7 +107,6 @@ class Drone:
     def step(self) -> None:
         self.milliseconds += STEP_MS
         body, dt = self.airframe, STEP_MS / 1000
-        self.parameters["kalman.resetEstimation"] = 0
         setpoint = self._allowed_setpoint()
         if self.settings.carried:
             self._carry()
@@ -104,6 +116,11 @@ class Drone:
                 body.rates[0] = TUMBLE_RATE
             wind = GUST if self.suffered("gust") else self.settings.wind
             body.step([self.profile.thrust(command) / 4 for command in commands], wind, dt)
+        if self.estimator:
+            self.estimator.predict()
+            if self.parameters["kalman.resetEstimation"] or self.parameters["stabilizer.estimator"] != KALMAN:
+                self.estimator.reset()
+        self.parameters["kalman.resetEstimation"] = 0
         if self.lift_off is None and body.position[2] > 0:
             self.lift_off = self.time
             self._schedule(self._faults, self.time)
@@ -134,7 +151,8 @@ class Drone:
             values[f"stateEstimate.{name}"], values[f"stateEstimateZ.{name}"] = value, 1000 * value
         for name, sign, angle in zip(("roll", "pitch", "yaw"), (1, -1, 1), estimate[6:], strict=True):
             values[f"stateEstimate.{name}"] = sign * math.degrees(angle)
-        variance = STEADY_VARIANCE + (DRIFT[0] * self.suffered("diverge")) ** 2
+        variance = self.estimator.variance if self.estimator else STEADY_VARIANCE
+        variance += (DRIFT[0] * self.suffered("diverge")) ** 2
         values |= {f"kalman.varP{axis}": variance for axis in "XYZ"}
         status = self.interlocks.status
         values["supervisor.info"] = status
@@ -145,7 +163,8 @@ class Drone:
         return values
 
     def _new_estimate(self) -> list[float]:
-        estimate = [self._random.gauss(x, noise) for x, noise in zip(self.truth()[1:10], NOISE, strict=True)]
+        state = self.estimator.estimate() if self.estimator else self.truth()[1:10]
+        estimate = [self._random.gauss(x, noise) for x, noise in zip(state, NOISE, strict=True)]
         estimate[3:5] = (SPEED_BIAS * speed for speed in estimate[3:5])
         jumped, adrift = bool(self.suffered("jump")), self.suffered("diverge")
         for axis in range(3):

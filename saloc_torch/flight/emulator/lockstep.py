@@ -14,11 +14,13 @@ from cflib.crtp.radiodriver import RadioDriver, RadioManager
 from cflib.crtp.udpdriver import UdpDriver
 
 from saloc_torch.flight.clock import Clock
+from saloc_torch.flight.emulator.cameras import Cameras
 from saloc_torch.flight.emulator.dongle import plug_in
 from saloc_torch.flight.emulator.drone import STEP_MS, Truth
 from saloc_torch.flight.emulator.radio import UNANSWERED, UNPLUGGED, is_null
 from saloc_torch.flight.emulator.server import Emulator
 from saloc_torch.flight.emulator.settings import EmulatorSettings
+from saloc_torch.flight.link.mocap.stream import Stream
 
 # Real seconds. A radio that is left waiting goes on alone, so that cflib can join its thread.
 LONGEST_PARKING, LONGEST_REOPENING, LONGEST_HANDLING = 0.1, 1.0, 5.0
@@ -38,7 +40,8 @@ class _Client:
 
 
 class Lockstep(Clock):
-    """In its `with` block, time passes only in `sleep`, which waits for cflib to handle each packet.
+    """In its `with` block, time passes only in `sleep`, which waits for cflib to handle each packet,
+    and for the motion capture client to deliver each frame.
 
     The dongle, the only one there is, makes one exchange with each drone in a step of 4 ms.
     """
@@ -46,9 +49,11 @@ class Lockstep(Clock):
     def __init__(self) -> None:
         self.emulators: dict[int, Emulator] = {}
         self.on_step: list[Callable[[], object]] = []
+        self._cameras: Cameras | None = None
         self._steps = self._exchanges_left = 0
         self._clients: dict[Any, _Client] = {}
-        self._unplugged = self._closed = False
+        self._unplugged = self._closed = self._is_streaming = False
+        self._frames_delivered = 0
         lock = threading.Lock()
         self._stepped, self._progressed = threading.Condition(lock), threading.Condition(lock)
         self._patches = contextlib.ExitStack()
@@ -59,6 +64,7 @@ class Lockstep(Clock):
         plug_in(self._exchange)
         for driver_class in (RadioDriver, UdpDriver):
             self._watch(driver_class)
+        self._watch_stream()
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -72,8 +78,13 @@ class Lockstep(Clock):
     def add(
         self, settings: EmulatorSettings, on_truth: Callable[[Truth], object] = lambda _: None
     ) -> Emulator:
-        """An emulator on a free port. Its own time starts at 0, so add it before any passes."""
-        emulator = Emulator(settings.changed(port=0), on_truth)
+        """An emulator on a free port. Its own time starts at 0, so add it before any passes.
+
+        With `mocap`, it joins the cameras that there are.
+        """
+        ports = {"port": 0, "cameras": {"port": 0}} if settings.mocap else {"port": 0}
+        emulator = Emulator(settings.changed(**ports), on_truth, self._cameras if settings.mocap else None)
+        self._cameras = self._cameras or emulator.cameras
         self.emulators[emulator.port] = emulator
         return emulator
 
@@ -88,6 +99,7 @@ class Lockstep(Clock):
                 for emulator in self.emulators.values():
                     emulator.step()
                 self._await_cflib()
+                self._await_frames()
             for callback in list(self.on_step):
                 callback()
         time.sleep(0)  # cflib fetches parameters on a thread that is not waited for
@@ -114,6 +126,31 @@ class Lockstep(Clock):
         if not self._progressed.wait_for(lambda: not any(map(_Client.is_behind, clients)), LONGEST_HANDLING):
             for client in clients:
                 client.handled = client.emulator.packets_sent  # nobody reads that driver any more
+
+    def _await_frames(self) -> None:
+        if self._cameras:
+            sent = self._cameras.server.frames_sent
+            self._progressed.wait_for(
+                lambda: not self._is_streaming or self._frames_delivered >= sent, LONGEST_HANDLING
+            )
+
+    def _watch_stream(self) -> None:
+        deliver, close = Stream.deliver, Stream.close
+
+        def watched_deliver(stream: Stream, frame: dict[str, list[float]]) -> None:
+            deliver(stream, frame)
+            with self._progressed:
+                self._frames_delivered = self._cameras.server.frames_sent if self._cameras else 0
+                self._is_streaming = True
+                self._progressed.notify_all()
+
+        def watched_close(stream: Stream) -> None:
+            close(stream)
+            with self._progressed:
+                self._is_streaming = False
+                self._progressed.notify_all()
+
+        self._patches.enter_context(mock.patch.multiple(Stream, deliver=watched_deliver, close=watched_close))
 
     def _exchange(self, port: int, packet: bytes) -> bytes:
         with self._stepped:

@@ -3,7 +3,6 @@
 import contextlib
 import random
 import select
-import socket
 import threading
 import time
 from collections import deque
@@ -11,8 +10,10 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from saloc_torch.errors import SalocError
+from saloc_torch.flight.emulator.cameras import Cameras
 from saloc_torch.flight.emulator.crtp import CrtpServices
 from saloc_torch.flight.emulator.drone import STEP_MS, Drone, Truth
+from saloc_torch.flight.emulator.natnet import LOOPBACK, listen
 from saloc_torch.flight.emulator.radio import (
     ACKNOWLEDGED,
     FRAME_TAG,
@@ -25,7 +26,6 @@ from saloc_torch.flight.emulator.radio import (
 )
 from saloc_torch.flight.emulator.settings import EmulatorSettings
 
-LOOPBACK = "127.0.0.1"
 TRUTH_PERIOD_MS = 20
 
 
@@ -33,11 +33,14 @@ class Emulator:
     """A software Crazyflie at `uri`, and at `radio_uri` behind a made-up Crazyradio.
 
     In a `with` block it runs on the wall clock, in a thread. Without one, `step` runs it in lockstep.
-    `on_truth` is given its true state 50 times a second.
+    `on_truth` is given its true state 50 times a second. With `cameras`, it joins another emulator's.
     """
 
     def __init__(
-        self, settings: EmulatorSettings, on_truth: Callable[[Truth], object] = lambda truth: None
+        self,
+        settings: EmulatorSettings,
+        on_truth: Callable[[Truth], object] = lambda truth: None,
+        cameras: Cameras | None = None,
     ) -> None:
         self.settings, self.on_truth = settings, on_truth
         self.drone = Drone(settings)
@@ -50,13 +53,17 @@ class Emulator:
         self._radio, self._last_heard = Radio(), 0.0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self.serve, daemon=True)
-        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
-        self._socket.setblocking(False)
-        try:
-            self._socket.bind((LOOPBACK, settings.port))
-        except OSError as error:
-            self._socket.close()
-            raise SalocError(f"Cannot listen on UDP port {settings.port}: {error.strerror}.") from None
+        self._socket = listen(settings.port)
+        self.cameras = cameras
+        if cameras:
+            cameras.drones.append(self.drone)
+        elif settings.mocap:
+            try:
+                self.cameras = Cameras(self.drone)
+            except SalocError:
+                self._socket.close()
+                raise
+        self._own_cameras = None if cameras else self.cameras
         self.port: int = self._socket.getsockname()[1]
         self.uri, self.radio_uri = f"udp://{LOOPBACK}:{self.port}", f"radio://emulator/80/2M/{self.port}"
 
@@ -72,6 +79,8 @@ class Emulator:
         if self._thread.is_alive():
             self._thread.join()
         self._socket.close()
+        if self._own_cameras:
+            self._own_cameras.server.close()
 
     def serve(self) -> None:
         """Keep step with the wall clock until closed."""
@@ -91,6 +100,8 @@ class Emulator:
             if (self.client is None or self._is_heard()) and (reply := self.services.answer(packet)):
                 self._transmit(self._downlink, reply)
         drone.step()
+        if self._own_cameras:
+            self._own_cameras.step()
         # Over UDP nothing polls. CrazySim's link never times out, and ours does when a radio's would.
         if self.client and (self.settings.protocol < 12 or (self._is_heard() and self._is_answered())):
             self._last_heard = drone.time

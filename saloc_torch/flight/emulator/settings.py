@@ -12,7 +12,11 @@ from saloc_torch.plugins import Spec
 from saloc_torch.settings import Settings
 
 LINK_FAULTS = ("silence", "deafness", "link-loss", "unplug")
-FAULTS = (*LINK_FAULTS, "freeze", "jump", "diverge", "battery", "gust", "tumble")
+CAMERA_FAULTS = (
+    *("body-hidden", "body-frozen", "body-flipped", "bodies-swapped"),
+    *("target-hidden", "target-frozen", "cameras-off"),
+)
+FAULTS = (*LINK_FAULTS, *CAMERA_FAULTS, "freeze", "jump", "diverge", "battery", "gust", "tumble")
 # The firmware's parameters at power-on: a byte, or a float.
 PARAMETERS: dict[str, float] = {
     "commander.enHighLevel": 0,
@@ -30,6 +34,8 @@ PARAMETERS: dict[str, float] = {
     "kalman.initialY": 0.0,
     "kalman.initialZ": 0.0,
     "kalman.initialYaw": 0.0,
+    "locSrv.extPosStdDev": 0.01,
+    "locSrv.extQuatStdDev": 0.0045,
     "stabilizer.estimator": 2,
     "stabilizer.controller": 1,
 }
@@ -74,6 +80,21 @@ def parse_parameter(text: str) -> tuple[str, float]:
     return name, type(PARAMETERS[name])(value)
 
 
+class CameraSettings(Settings):
+    port: int = Field(default=1510, ge=0, le=65535)
+    """The OptiTrack server's UDP port; 0 takes a free one."""
+    latency: float = Field(default=0.01, ge=0, le=1)
+    """How old a frame is when it is sent, in s."""
+    gaps: bool = False
+    """Lose the frames of 50 to 110 ms every 3 s."""
+    up: Literal["z", "y"] = "z"
+    """The stream's vertical axis."""
+    heading_error: float = 0.0
+    """How far to the left of the drone's nose its rigid body points, in degrees."""
+    rover_pace: float = Field(default=1.0, ge=0, le=5)
+    """1 drives the robot round its figure of eight in 12 s, and 0 parks it."""
+
+
 class EmulatorSettings(Settings):
     """Serve a software Crazyflie on loopback, for cflib to fly."""
 
@@ -105,9 +126,14 @@ class EmulatorSettings(Settings):
     """Its yaw at the start, in degrees."""
     carried: bool = False
     """Carry it round a circle of 0.5 m at 0.6 m height, as a target to listen to."""
+    mocap: bool = False
+    """Serve it as cf1, and a ground robot as rover, from an OptiTrack server. It then has no position but
+    what it is sent."""
+    cameras: CameraSettings = CameraSettings()
     faults: tuple[str, ...] = ()
     """Each is NAME, NAME@START or NAME@START+DURATION, in s from lift-off. The names are silence,
-    deafness, link-loss, unplug, freeze, jump, diverge, battery, gust and tumble."""
+    deafness, link-loss, unplug, freeze, jump, diverge, battery, gust and tumble; and with --mocap,
+    body-hidden, body-frozen, body-flipped, bodies-swapped, target-hidden, target-frozen and cameras-off."""
     seed: int = Field(default=0, ge=0)
     """The seed of its noise and of the link's."""
 
@@ -115,7 +141,10 @@ class EmulatorSettings(Settings):
     def _check(self) -> Self:
         make_profile(self.drone)
         for fault in self.faults:
-            parse_fault(fault)
+            if parse_fault(fault).name in CAMERA_FAULTS and not self.mocap:
+                raise ValueError(f"The fault {fault} needs --mocap.")
+        if self.cameras != CameraSettings() and not self.mocap:
+            raise ValueError("The cameras' settings need --mocap.")
         for parameter in self.parameters:
             parse_parameter(parameter)
         return self

@@ -1,0 +1,1 @@
+"""Motion capture: poses from a lab's cameras, for the drones and for the target."""
