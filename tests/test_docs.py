@@ -15,6 +15,8 @@ from saloc_torch.experiments.compare.settings import CompareSettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+CHECKED_ELSEWHERE = ("play_gymnasium.py", "fly_rotorpy.py")
+EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.name not in CHECKED_ELSEWHERE]
 
 
 def blocks(page, language):
@@ -26,14 +28,16 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
 def test_examples_run(example, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/getting-started.md", "docs/api.md", "docs/adaptive.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/getting-started.md", "docs/api.md", "docs/adaptive.md", "docs/forecasting.md"]
+)
 def test_python_in_the_docs_runs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "docs"})
     assert capsys.readouterr().out

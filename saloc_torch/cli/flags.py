@@ -33,7 +33,8 @@ def parse(
     flags = ["--config"]
     for name, annotation, default, explanation in _fields(kind):
         if name == positional:
-            parser.add_argument(name, metavar=name.upper(), nargs="?", help=explanation)
+            count = "*" if typing.get_origin(annotation) is list else "?"
+            parser.add_argument(name, metavar=name.upper(), nargs=count, help=explanation)
             continue
         section = name.partition(".")[0] if "." in name else ""
         if section not in groups:

@@ -12,7 +12,7 @@ from saloc_torch.errors import SalocError, unknown_name
 
 COMMANDS = {
     "run": "Follow a scenario or a recorded track in simulation.",
-    "forecast": "Score a predictor on a recorded track, with no drone.",
+    "forecast": "Score predictors on recorded tracks, with no drone.",
     "compare": "Run methods × scenarios × seeds, and write a report.",
     "reproduce": "Repeat the paper's experiments in simulation.",
     "tune": "Learn a method's parameters by gradient descent.",

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,13 +63,18 @@ def write_results(folder: Path) -> None:
         "mean_cost",
         "regret",
     )
+    write_whole(folder / RESULTS_FILE, as_csv(results, first))
+
+
+def as_csv(rows: Sequence[Result], first: Sequence[str] = ()) -> str:
+    """Rows as a table with every column that any has, beginning with `first`."""
     text = io.StringIO()
     table = csv.DictWriter(
-        text, dict.fromkeys((*first, *(key for row in results for key in row))), lineterminator="\n"
+        text, dict.fromkeys((*first, *(key for row in rows for key in row))), lineterminator="\n"
     )
     table.writeheader()
-    table.writerows({key: _plain(value) for key, value in row.items()} for row in results)
-    write_whole(folder / RESULTS_FILE, text.getvalue())
+    table.writerows({key: _plain(value) for key, value in row.items()} for row in rows)
+    return text.getvalue()
 
 
 def _plain(value: Any) -> Any:

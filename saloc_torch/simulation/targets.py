@@ -16,7 +16,7 @@ from saloc_torch.tracks.track import Track
 
 VELOCITY_SPAN = 0.04  # seconds each way over which a recording's velocity is measured
 CLOCK_SLACK = 1e-6  # seconds; a sample this close after a tick is rounding, and belongs to the tick
-INSTANT_SLACK = 0.05  # of a sensor's interval, so that a recording at its own rate keeps its jittery samples
+JITTER = 0.002  # seconds; a recording at the sensor's own rate keeps a sample that is this early
 
 
 class Sensor:
@@ -52,7 +52,7 @@ class Sensor:
     def _is_due(self, time: float) -> bool:
         if self.rate is None:
             return True
-        last, self._last_instant = self._last_instant, math.floor(time * self.rate + INSTANT_SLACK)
+        last, self._last_instant = self._last_instant, math.floor((time + JITTER) * self.rate)
         return self._last_instant > last
 
 

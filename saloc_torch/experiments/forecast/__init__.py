@@ -1,0 +1,1 @@
+"""Predictors scored on recorded motion, with no drone."""

@@ -1,0 +1,136 @@
+"""Several methods on many tracks, spread over this machine's cores or a cluster."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from saloc_torch.errors import SalocError
+from saloc_torch.experiments import workers
+from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.forecast.scoring import UnscorableError, load_track, score_track
+from saloc_torch.experiments.forecast.settings import ForecastSettings
+from saloc_torch.forecasting.preparation import make_forecaster
+from saloc_torch.recipes import Recipe, labelled, resolve_method, resolve_scenario
+from saloc_torch.report import benchmark_folder
+from saloc_torch.report.benchmark_page import write_benchmark_page
+from saloc_torch.report.comparison_folder import Result
+from saloc_torch.report.families import Families
+from saloc_torch.tracks.reader import find_tracks
+
+
+class Recording(NamedTuple):
+    name: str
+    family: str
+    recipe: Recipe
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: ForecastSettings
+    recipes: tuple[Recipe, Recipe]
+    """The method's and the track's."""
+    about: Result
+    """Its method, family and file."""
+
+    def perform(self, recipes: Sequence[Recipe], scratch: Path) -> Result:
+        method, recording = recipes
+        try:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", RuntimeWarning)
+                track = load_track(recording, self.settings)
+                scores = score_track(track, self.about["file"], method, self.settings)
+        except UnscorableError as error:
+            return self.about | {
+                "status": "skipped",
+                "reason": str(error).replace(recording.name, self.about["file"]),
+            }
+        except Exception as error:
+            return self.failed(
+                str(error) if isinstance(error, SalocError) else f"{type(error).__name__}: {error}"
+            )
+        scores["warnings"] += dict.fromkeys(str(each.message) for each in caught)
+        return self.about | {"status": "finished", "reason": ""} | scores | self.about
+
+    def failed(self, reason: str) -> Result:
+        return self.about | {"status": "failed", "reason": reason}
+
+
+class Benchmark:
+    """Making it finds the tracks and checks the methods. Nothing is written until `run`."""
+
+    def __init__(self, settings: ForecastSettings, tracks: Sequence[Recording]) -> None:
+        methods = labelled("method", settings.methods or [settings.method], resolve_method)
+        if settings.out:
+            benchmark_folder.check_free(settings.out, settings.overwrite)
+        for method in methods.values():
+            _check(method, settings)
+        self._client = workers.connect(settings.scheduler) if settings.scheduler else None
+        self.folder = settings.out or new_folder("forecast")
+        files = [resolve_scenario(each, ()).spec for each in settings.file]
+        pins = {"file": files, "method": "adaptive", "methods": [each.spec for each in methods.values()]}
+        self._settings = settings.model_copy(update=pins)
+        # A job carries its own method and track, and none of the others.
+        bare = ForecastSettings(
+            **{key: getattr(settings, key) for key in ForecastSettings.model_fields.keys() - pins}, file=[""]
+        )
+        self.jobs = [
+            Job(bare, (method, track.recipe), {"method": label, "family": track.family, "file": track.name})
+            for track, (label, method) in itertools.product(tracks, methods.items())
+        ]
+
+    def run(self, progress: Callable[[float], None] | None = None) -> dict[str, Any]:
+        """Do the jobs, telling `progress` how many are done. Gives what `--json` prints."""
+        rows = {id(job): job.about | {"status": "missing", "reason": "It was not run."} for job in self.jobs}
+        with workers.results_of(self.jobs, self._settings.jobs, self._client) as results:
+            benchmark_folder.write(self.folder, self._settings, list(rows.values()))
+            try:
+                for done, (job, row) in enumerate(results, 1):
+                    rows[id(job)] = row
+                    if progress:
+                        progress(done)
+            finally:
+                benchmark_folder.write(self.folder, self._settings, list(rows.values()))
+        families = Families(list(rows.values()))
+        if not families.names:
+            raise SalocError(f"No track could be scored. {next(iter(families.skipped.values()))}")
+        write_benchmark_page(self.folder)
+        return {"folder": str(self.folder), "families": families.summary(), "results": families.rows}
+
+
+def recordings(settings: ForecastSettings) -> tuple[list[Recording], bool]:
+    """The tracks that the settings name, and whether they ask for a benchmark and not one score."""
+    found: dict[Any, Recording] = {}
+    alone = len(settings.file) == 1
+    for number, choice in enumerate(settings.file, 1):
+        for recording in _recordings_in(choice, "" if alone else f" ({number})"):
+            found.setdefault(recording.recipe.file or number, recording)
+    tracks = list(found.values())
+    in_folder = isinstance(choice, str) and Path(tracks[0].name) != Path(choice)
+    return tracks, bool(not alone or in_folder or settings.methods or settings.out or settings.scheduler)
+
+
+def _recordings_in(choice: Any, number: str) -> Iterator[Recording]:
+    recipe = resolve_scenario(choice, ())
+    if recipe.file is None:
+        yield Recording(recipe.label + number, "tracks", recipe)
+        return
+    named = Path(choice if isinstance(choice, str) else recipe.file)
+    if not (paths := find_tracks(named) if named.is_dir() else [named]):
+        raise SalocError(f"{named} holds no track.")
+    for path in paths:
+        *subfolders, _ = path.relative_to(named).parts or ("",)
+        family = subfolders[0] if subfolders else path.resolve().parent.name
+        yield Recording(str(path), family, resolve_scenario(path.absolute() if path.exists() else path, ()))
+
+
+def _check(method: Recipe, settings: ForecastSettings) -> None:
+    """Bad settings stop the benchmark now. A bug in a user's predictor makes failed rows later."""
+    device = "cpu" if settings.scheduler else settings.device
+    try:
+        make_forecaster(method, device=device, dtype=settings.dtype)
+    except Exception as error:
+        if isinstance(error, SalocError):
+            raise

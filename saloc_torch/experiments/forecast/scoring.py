@@ -1,0 +1,92 @@
+"""Scoring one predictor on one track."""
+
+import array
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.errors import SalocError
+from saloc_torch.experiments.forecast.settings import ForecastSettings
+from saloc_torch.experiments.parts import longest_bridge, make_sensor, track_of
+from saloc_torch.forecasting.forecasters import PlanReader
+from saloc_torch.forecasting.preparation import make_forecaster
+from saloc_torch.recipes import Recipe
+from saloc_torch.scoring.metrics import Row, known_mean
+from saloc_torch.scoring.scorer import Scorer
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.targets import ReplayedTarget
+from saloc_torch.tracks.reader import read_track
+from saloc_torch.tracks.track import Track
+
+EARLY = 5.0  # seconds in which a predictor is still new to its target
+
+
+class UnscorableError(SalocError):
+    """A track on which no method could be scored."""
+
+
+def load_track(recipe: Recipe, settings: ForecastSettings) -> Track:
+    """The track of a file, a `Track` or an array."""
+    try:
+        if recipe.kind != "object":
+            return read_track(recipe.name, settings.track)
+        if track := track_of(recipe, settings.track):
+            return track
+    except SalocError as error:
+        raise UnscorableError(error) from None
+    raise UnscorableError(f"{recipe.label} is a scenario, which needs a drone: give it to `run`.")
+
+
+def score_track(
+    track: Track,
+    name: str,
+    method: Recipe,
+    settings: ForecastSettings,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """The figures of `saloc forecast`. The track is replayed and scored just as in a run."""
+    problem, sensor = MPCProblem(), make_sensor(settings, settings.noise, settings.seed)
+    bridge, duration = longest_bridge(sensor, track), min(track.duration, settings.duration or track.duration)
+    forecaster = make_forecaster(
+        method, settings.seed, problem.step, problem.horizon, settings.device, settings.dtype, bridge
+    )
+    target = ReplayedTarget(track, problem, sensor)
+    columns: dict[str, array.array[float]] = defaultdict(lambda: array.array("d"))
+
+    def record(table: str, row: Row) -> None:
+        for column, value in row.items() if table == "scores" else ():
+            columns[column].append(value)
+
+    scorer = Scorer(problem, record)
+    for tick in range(int(duration / TICK + 1e-6) + 1):
+        time = round(tick * TICK, 9)
+        sighting = target.sense(time, np.zeros(9))
+        if isinstance(forecaster, PlanReader):
+            forecaster.plan = sighting.plan
+        forecast = forecaster.forecast(time, sighting.samples, None)
+        if forecast.status != "waiting" and not np.isfinite(forecast.reference).all():
+            raise SalocError(f"{method.label} diverged: its forecast was not finite at {time:.2f} s.")
+        scorer.add(time, sighting.truth, forecast)
+        if progress:
+            progress(time)
+
+    scores = {column: np.array(values) for column, values in columns.items()}
+    if not (scored := int(np.isfinite(scores.get("prediction_error", [])).sum())):
+        horizon = problem.horizon * problem.step
+        raise UnscorableError(
+            f"{name} has no stretch of {horizon:g} s without a gap, so nothing can be scored."
+        )
+    early = {"prediction_error": scores["prediction_error"][scores["t"] < EARLY]}
+    return {
+        "method": method.label,
+        "file": name,
+        "seed": settings.seed,
+        "duration": duration,
+        "forecasts": scored,
+        **{figure: known_mean(scores, figure) for figure in ("prediction_error", "radius", "coverage")},
+        "early_error": known_mean(early, "prediction_error"),
+        "warnings": list(track.warnings),
+    }

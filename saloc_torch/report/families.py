@@ -1,0 +1,124 @@
+"""A forecast benchmark's figures by family of tracks."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.report.comparison_folder import Result
+from saloc_torch.report.statistics import estimate
+
+OVERALL = "all families"
+LEAST_ERROR = 1e-9  # an error of zero has no logarithm
+
+
+class Spread(NamedTuple):
+    """A geometric mean and its 95% interval, which is NaN for one value."""
+
+    mean: float
+    low: float
+    high: float
+
+    @classmethod
+    def of_logs(cls, logs: Array) -> "Spread":
+        mean, margin = estimate(logs)
+        with np.errstate(over="ignore"):
+            return cls(*np.exp([mean, mean - margin, mean + margin]).tolist())
+
+    def text(self) -> str:
+        if math.isnan(self.mean):
+            return "–"
+        return f"{self.mean:#.3g}" + (
+            "" if math.isnan(self.low) else f" ({self.low:#.3g} to {self.high:#.3g})"
+        )
+
+
+class Families:
+    """Errors span decades between tracks, so means are geometric. Each family counts once in `OVERALL`.
+
+    A method has no mean in a family on one of whose tracks it failed. Skipped tracks count for no method.
+    """
+
+    def __init__(self, rows: Sequence[Result]) -> None:
+        self.rows = rows
+        self.skipped = {row["file"]: row["reason"] for row in rows if row["status"] == "skipped"}
+        self._cells: dict[tuple[str, str], list[Result]] = defaultdict(list)
+        for row in rows:
+            if row["file"] not in self.skipped:
+                self._cells[row["method"], row["family"]].append(row)
+        self.methods = list(dict.fromkeys(row["method"] for row in rows))
+        self.names = list(dict.fromkeys(family for _, family in self._cells))
+        self.columns = [*self.names, OVERALL] if len(self.names) > 1 else self.names
+        self.unfinished = [
+            row for cell in self._cells.values() for row in cell if row["status"] != "finished"
+        ]
+
+    def count(self, family: str) -> int:
+        """How many tracks it has."""
+        return sum(len(self._cells[self.methods[0], name]) for name in self._within(family))
+
+    def error(self, method: str, family: str, figure: str = "prediction_error") -> Spread:
+        return self._spread(family, lambda name: self._logs(method, name, figure))
+
+    def ratio(self, method: str, other: str, family: str, figure: str = "prediction_error") -> Spread:
+        """`method`'s error over `other`'s, track by track."""
+        return self._spread(
+            family, lambda name: self._logs(method, name, figure) - self._logs(other, name, figure)
+        )
+
+    def coverage(self, method: str, family: str) -> float:
+        return float(
+            np.mean([self._values(method, name, "coverage").mean() for name in self._within(family)])
+        )
+
+    def summary(self) -> list[dict[str, Any]]:
+        """A row for each family and method. What is not known is None."""
+        rows = []
+        for family in self.columns:
+            for method in self.methods:
+                error, ratio = self.error(method, family), self.ratio(method, self.methods[0], family)
+                figures = {
+                    **dict(zip(("prediction_error", "low", "high"), error, strict=True)),
+                    **dict(zip(("ratio", "ratio_low", "ratio_high"), ratio, strict=True)),
+                    "early_error": self.error(method, family, "early_error").mean,
+                    "coverage": self.coverage(method, family),
+                }
+                known = {key: value if math.isfinite(value) else None for key, value in figures.items()}
+                rows.append({"family": family, "method": method, "tracks": self.count(family), **known})
+        return rows
+
+    def complaints(self) -> list[str]:
+        """A line for each track that was skipped, and each score that failed."""
+        return [
+            *(
+                f"Skipped: {reason}" if file in reason else f"Skipped {file}: {reason}"
+                for file, reason in self.skipped.items()
+            ),
+            *(
+                f"{row['method']} on {row['file']}, {row['status']}: {row['reason']}"
+                for row in self.unfinished
+            ),
+        ]
+
+    def warnings(self) -> list[str]:
+        """What was odd about each track, or about a method on it."""
+        return list(
+            dict.fromkeys(f"{row['file']}: {line}" for row in self.rows for line in row.get("warnings", ()))
+        )
+
+    def _within(self, family: str) -> Sequence[str]:
+        return self.names if family is OVERALL else [family]
+
+    def _spread(self, family: str, logs: Callable[[str], Array]) -> Spread:
+        if family is OVERALL:
+            return Spread.of_logs(np.array([logs(name).mean() for name in self.names]))
+        return Spread.of_logs(logs(family))
+
+    def _values(self, method: str, family: str, figure: str) -> Array:
+        return np.array([row.get(figure) for row in self._cells[method, family]], dtype=float)
+
+    def _logs(self, method: str, family: str, figure: str) -> Array:
+        return np.log(np.maximum(self._values(method, family, figure), LEAST_ERROR))

@@ -1,0 +1,100 @@
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import saloc_torch
+from saloc_torch import SalocError, make_predictor, read_track
+from saloc_torch.report.families import OVERALL, Families
+from saloc_torch.simulation.targets import Sensor
+
+HOLD_ERROR = np.sqrt(np.mean((0.1 * np.arange(1, 11)) ** 2))  # for each m/s along a line
+ODD_NAME = "=1+1 <b>$x^$"
+
+
+def line(speed, seconds=3):
+    t = np.arange(0, seconds + 1e-6, 0.01)
+    return np.stack((t, speed * t, 0 * t, 0 * t + 1), axis=1)
+
+
+def test_a_path_a_track_and_an_array_give_what_the_command_prints(saloc, track_file):
+    file = track_file()
+    printed = json.loads(saloc("forecast", file, "--method", "imm", "--noise", 0.01, "--json")[1])
+    assert saloc_torch.forecast(file, method="imm", noise=0.01) == printed
+    for track in (read_track(file), line(0.5, 4), line(0.5, 4)[:, :3].tolist()):
+        scores = saloc_torch.forecast(track, method=make_predictor("imm"), noise=0.01)
+        assert scores["prediction_error"] == pytest.approx(printed["prediction_error"], rel=1e-4)
+
+
+def test_a_late_slow_sensor_makes_hold_as_stale_as_it_should():
+    scores = saloc_torch.forecast(line(1, 21), method="hold", sensor_rate=5, sensor_delay=0.1)
+    # Its sightings are from 0.1 s to 0.28 s old. Past its end, an aged forecast of `hold` is the same.
+    errors = [np.sqrt(np.mean((age + 0.1 * np.arange(1, 11)) ** 2)) for age in 0.1 + 0.02 * np.arange(10)]
+    assert scores["prediction_error"] == pytest.approx(np.mean(errors), rel=0.002)
+
+
+@pytest.mark.parametrize(("recorded", "rate", "delivered"), [(100, 30, 30), (12, 30, 12), (30, 30, 30)])
+def test_a_sensor_keeps_its_rate_and_invents_nothing(recorded, rate, delivered):
+    times = np.arange(10 * recorded) / recorded + np.random.default_rng(0).uniform(-1e-3, 1e-3, 10 * recorded)
+    samples = Sensor(rate=rate).measure(10, times.tolist(), np.zeros((len(times), 3)))
+    assert len(samples) == 10 * delivered and {sample.time for sample in samples} <= set(times)
+
+
+def test_a_folder_gives_a_table_by_family_and_skips_what_it_cannot_read(saloc, tmp_path):
+    for name, rows in {
+        f"{ODD_NAME}/a": line(1),
+        f"{ODD_NAME}/b": line(4),
+        "slow/c": line(0.125),
+        "slow/short": line(1, 0.5),
+    }.items():
+        (tmp_path / "lab" / name).parent.mkdir(parents=True, exist_ok=True)
+        np.savetxt(tmp_path / "lab" / f"{name}.csv", rows, delimiter=",", header="t,x,y,z", comments="")
+    (tmp_path / "lab" / "slow" / "broken.csv").write_text("t,x,y,z\n")
+    code, output, errors = saloc(
+        "forecast", "lab", "--methods", "hold", "kalman-cv", "--json", "--out", "out"
+    )
+
+    assert code == 0 and errors.count("Skipped") == 2 and "broken.csv" in errors and "short.csv" in errors
+    hold = {row["family"]: row for row in json.loads(output)["families"] if row["method"] == "hold"}
+    assert {
+        family: (row["tracks"], row["prediction_error"] / HOLD_ERROR) for family, row in hold.items()
+    } == {
+        ODD_NAME: (2, pytest.approx(2, rel=1e-4)),
+        "slow": (1, pytest.approx(0.125, rel=1e-4)),
+        OVERALL: (3, pytest.approx(0.5, rel=1e-4)),
+    }
+    (tmp_path / "out" / "report.html").unlink()
+    assert saloc("report", "out")[0] == 0
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "&lt;b&gt;$x^$" in page and "<b>" not in page and "broken.csv" in page
+    assert "'=1+1" in (tmp_path / "out" / "results.csv").read_text()
+    assert "--overwrite" in saloc("forecast", "--config", "out/settings.yaml", "--out", "out")[2]
+
+
+def test_ratios_are_paired_and_a_failure_leaves_no_mean():
+    errors = {"a": [0.1, 1.0, 5.0], "b": [0.05, 0.6, 2.0], "c": [0.01, None, 0.01]}
+    rows = [
+        {"method": method, "family": "f", "file": str(index), "prediction_error": error}
+        | {"status": "finished" if error else "failed", "reason": ""}
+        for method, values in errors.items()
+        for index, error in enumerate(values)
+    ]
+    logs, families = np.log([0.5, 0.6, 0.4]), Families(rows)
+    interval = np.exp(stats.ttest_1samp(logs, 0).confidence_interval())
+    assert families.ratio("b", "a", "f") == pytest.approx((stats.gmean(np.exp(logs)), *interval))
+    assert families.error("c", "f").text() == "–" and len(families.complaints()) == 1
+
+
+@pytest.mark.parametrize(
+    ("track", "flags", "cause"),
+    [
+        (np.zeros((5, 7)), {}, "t, x, y"),
+        ("absent.csv", {}, "Cannot read absent.csv"),
+        (saloc_torch.Curve(), {}, "needs a drone"),
+        (line(1), {"method": "hold", "methods": ["imm"]}, "not both"),
+    ],
+)
+def test_what_cannot_be_scored_is_named(track, flags, cause):
+    with pytest.raises(SalocError, match=cause):
+        saloc_torch.forecast(track, **flags)
