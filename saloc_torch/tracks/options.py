@@ -18,6 +18,14 @@ class TrackOptions(Settings):
     """The unit of the times. Unset: the file's, or else what their size shows."""
     decimal: Literal["point", "comma"] | None = None
     """The decimal mark, for a file in which 1,234 could be read two ways."""
+    body: str | None = pydantic.Field(default=None, min_length=1, coerce_numbers_to_str=True)
+    """The body, marker or tf frame to follow, in a file that holds several."""
+    topic: str | None = pydantic.Field(default=None, min_length=1)
+    """The topic to follow, in a ROS bag or a PX4 log."""
+    frame: Literal["z-up", "enu", "ned", "frd", "y-up", "camera", "wgs84"] | None = None
+    """Where the file's axes point. Unset: as its format has them, or else z up."""
+    rate: float | None = pydantic.Field(default=None, ge=1e-3, le=1e5)
+    """Frames a second, for a file that has frame numbers or no times at all."""
 
     @pydantic.field_validator("columns", mode="before")
     @classmethod

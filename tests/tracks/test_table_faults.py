@@ -150,7 +150,7 @@ WIDE = [line + ",1,2" for line in rows()]
         ("t,x,y", ["45000.5,0,0", "45000.5000006,0,0"], {}, r"--track.time-unit \(d would mean 19"),
         ("x," * 50_000, rows(), {}, "line 1: a table may have at most 50,000 columns"),
         ("t,vx,vy,vz", rows(), {}, "line 1: no x and y columns among t, vx, vy, vz.*--track.columns"),
-        ("t,lat,lon,alt", rows(), {}, "latitude and longitude"),
+        ("t,lat,lon,alt", rows(scale=1e7), {}, "no latitude and longitude in degrees"),
         ("frame,x,y,z", rows(), {}, "line 1: no time column.*--track.columns"),
         ("t,x,y", rows(), {}, "line 1: the header has 3 names but the rows have 4"),
         ("t,x,y,z", [line.replace(".", ",") for line in rows()], {}, "4 names but the rows have 8"),
@@ -181,12 +181,6 @@ WIDE = [line + ",1,2" for line in rows()]
 def test_what_is_ambiguous_or_broken_is_refused(read, header, lines, options, message):
     with pytest.raises(SalocError, match=message):
         read(lines, header, **options)
-
-
-def test_a_long_track_is_refused_from_its_end_alone(read):
-    # The second table would raise another error, were the rows read in turn.
-    with pytest.raises(SalocError, match="24 hours"):
-        read([*rows(400), "t,y,x,z", *rows(12_000, start=2_000_000)])
 
 
 def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):

@@ -3,13 +3,13 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain, repeat
 from typing import NamedTuple
 
-from saloc_torch.tracks.reader.decoding import Line
+from saloc_torch.tracks.table.decoding import MAX_LINES_IN_CELL, Line
 
 SPACES = " "
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", SPACES: "spaces"}
-MAX_LINES_IN_CELL = 10
 
 # A spreadsheet's #N/A or #DIV/0! is a cell, not a comment.
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]{3,6}[!?])|%|//|```)[#%/]*")
@@ -38,6 +38,39 @@ def split(text: str, separator: str) -> list[str]:
         return [text]
     # A spreadsheet that took the whole line for one cell saves it in quotes.
     return cells[0].split(separator) if len(cells) == 1 else cells
+
+
+def split_even(lines: list[str], separator: str, needed: int) -> tuple[list[list[str]], int] | None:
+    """The first `needed` columns, and the number of cells in a line. Much faster than `split`.
+
+    None unless the lines are all rows, and all as wide.
+    """
+    text = "".join(lines)
+    if any(mark in text for mark in "#%/`") and any(map(COMMENT.match, lines)):
+        return None
+    rows: Iterable[list[str]]
+    if separator == SPACES:
+        if any(mark in text for mark in '"#[(:'):
+            return None
+        widths = set(map(len, rows := list(map(str.split, lines))))
+    elif '"' in text:
+        if any(line.count('"') % 2 for line in lines):
+            return None
+        try:
+            rows = list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return None
+        widths = set(map(len, rows)) if len(rows) == len(lines) else set()
+    else:
+        widths = {count + 1 for count in set(map(str.count, lines, repeat(separator)))}
+        rows = map(str.split, lines, repeat(separator), repeat(needed))
+    if len(widths) != 1 or (width := widths.pop()) < needed:
+        return None
+    cells, stride = (
+        list(chain.from_iterable(rows)),
+        width if isinstance(rows, list) else min(width, needed + 1),
+    )
+    return [cells[i::stride] for i in range(needed)], width
 
 
 def join_quoted(lines: Iterable[Line]) -> Iterator[Line]:

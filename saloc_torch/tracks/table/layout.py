@@ -1,17 +1,23 @@
 """Works out from the first lines how a file lays out its table."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import median_low, mode
 from typing import NamedTuple
 
-from saloc_torch.tracks.reader.dates import moment_parts
-from saloc_torch.tracks.reader.decoding import Line
-from saloc_torch.tracks.reader.header import Header, find_header
-from saloc_torch.tracks.reader.numerals import is_missing, is_number
-from saloc_torch.tracks.reader.problem import UnreadableError, shown
-from saloc_torch.tracks.reader.splitting import COMMENT, SEPARATORS, Row, split
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.tracks.recording import UnreadableError, shown
+from saloc_torch.tracks.table.dates import moment_parts
+from saloc_torch.tracks.table.decoding import Line
+from saloc_torch.tracks.table.header import Header, find_header, only_a_remark_follows
+from saloc_torch.tracks.table.labels import Label, numbered
+from saloc_torch.tracks.table.numerals import either_way, is_missing, is_number
+from saloc_torch.tracks.table.splitting import COMMENT, SEPARATORS, SPACES, Row, split
 
 HEAD_LINES = 300
 HEAD_CHARACTERS = 1 << 18
@@ -33,6 +39,40 @@ class Table:
     """The cells in a usual row."""
     value_width: int
     """The cells in a usual row, up to its last number."""
+    last_line: float = math.inf
+    ragged: bool = False
+    """Whether a row may leave out the empty cells at its end."""
+
+    @cached_property
+    def labels(self) -> list[Label]:
+        """The header's labels, if it is certain which column each one names."""
+        return self.header.labels if self.header and (self.ragged or self._aligned(self.header)) else []
+
+    @property
+    def header_line(self) -> int | None:
+        return self.header.line if self.header else None
+
+    def label(self, column: int) -> Label:
+        named = column < len(self.labels) and self.labels[column].text
+        return self.labels[column] if named else numbered(column)
+
+    def cells(self, column: int) -> list[str]:
+        """A column of the first rows."""
+        return [row.cells[column] for row in self.rows if column < len(row.cells)]
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """Some columns of the first whole rows, read roughly."""
+        whole = [row.cells for row in self.rows if len(row.cells) >= self.value_width]
+        values = [[either_way(cells[column]) for column in columns] for cells in whole]
+        return np.clip(np.reshape(values, (len(whole), len(columns))), -1e100, 1e100)
+
+    def _aligned(self, header: Header) -> bool:
+        unnamed = self.value_width - len(header.labels)
+        if unnamed < 0:
+            return header.fits or self.separator != SPACES or only_a_remark_follows(header, self.value_width)
+        # One name too few may be for an index in front; more, for decimal commas between commas.
+        has_points = any("." in cell for row in self.rows for cell in row.cells)
+        return unnamed == 0 or (unnamed > 1 and (has_points or self.separator != ","))
 
 
 class _Shape(NamedTuple):

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from saloc_torch.tracks.reader.samples import Samples
-from saloc_torch.tracks.reader.units import METRES, SECONDS
+from saloc_torch.arrays import Array
+from saloc_torch.tracks.recording import Samples
 from saloc_torch.tracks.track import Track
+from saloc_torch.tracks.units import METRES, SECONDS
 
 FASTEST_DRONE = 20.0  # m/s
 USUAL_SPEED = 1.0  # m/s, by which the likeliest unit is picked
@@ -56,7 +57,7 @@ def _gaps(samples: Samples) -> list[str]:
     gaps = Track(samples.times, samples.positions).gaps
     named = [
         f"Gap of {end - start:.2f} s with no samples, from {start:.2f} s to {end:.2f} s "
-        f"(after line {samples.lines[np.searchsorted(samples.times, start)]})."
+        f"(after {samples.place(int(np.searchsorted(samples.times, start)))})."
         for start, end in gaps[:MOST_NAMED]
     ]
     if rest := [end - start for start, end in gaps[MOST_NAMED:]]:
@@ -66,10 +67,14 @@ def _gaps(samples: Samples) -> list[str]:
     return named
 
 
+def reach(speed: float, intervals: Array) -> Array:
+    """How far a target of this sustained speed may move in each interval before that is a jump."""
+    return np.maximum(SMALLEST_JUMP, max(SLOWEST_JUMP, JUMP_RATIO * speed) * intervals)
+
+
 def _jumps(samples: Samples, speed: float) -> tuple[list[str], list[int]]:
     steps = np.linalg.norm(np.diff(samples.positions, axis=0), axis=1)
-    reach = np.maximum(SMALLEST_JUMP, max(SLOWEST_JUMP, JUMP_RATIO * speed) * np.diff(samples.times))
-    jumps = steps > reach
+    jumps = steps > reach(speed, np.diff(samples.times))
     # A wild reading is jumped to and away from; the first and last samples have one side only.
     wild = np.append(True, jumps) & np.append(jumps, True)
     wild[0] &= not wild[1]
@@ -83,7 +88,7 @@ def _jumps(samples: Samples, speed: float) -> tuple[list[str], list[int]]:
             first = found[0]
             more = f", and {len(found) - 1:,} more" if len(found) > 1 else ""
             warnings.append(
-                f"{kind} at {samples.times[first]:.2f} s (line {samples.lines[first]}), "
+                f"{kind} at {samples.times[first]:.2f} s ({samples.place(first)}), "
                 f"{steps[max(first - 1, 0)]:.3g} m from the sample beside it{more}; {fate}."
             )
     return warnings, np.flatnonzero(wild).tolist()

@@ -6,12 +6,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from saloc_torch.tracks.reader.units import SECONDS, unit_named
+from saloc_torch.tracks.units import SECONDS, unit_named
 
 MAX_NAME_LENGTH = 200
+XYZ = re.compile(r"(?<![^_])[xyz]|[xyz](?![^_\d])")
+COMPASS = re.compile(
+    r"(?:(?<![^_])(?:[xyz]_)?|(?<=^p)|(?<=pos))"
+    r"(?:(?P<x>n|north(ing)?)|(?P<y>e|east(ing)?)|(?P<z>d|down|u|up))(?![^_])"
+)
+GEODETIC = re.compile(r"(?:(?<![^_])|(?<=gps))(?:(?P<x>lat(itude)?)|(?P<y>lng|lon(g|gitude)?))(?![^_])")
 _BRACKETED = re.compile(r"\[(?!\d)[^][]*\]|\([^()]*\)")
 _NOT_A_UNIT = re.compile(r"|-|t|\d|utc|unix|epoch|east|north|up|world", re.IGNORECASE)
-_AXIS = re.compile(r"(?<![^_])[xyz]|[xyz](?![^_\d])")
 _PLAIN_TIME = re.compile(r"t|ts|time|time_?stamps?|date_?time")
 _OTHER_TIME = re.compile(
     r"(.*_)?(time|times|(time)?stamp|elapsed|epoch|utc|date|zeit|temps|tiempo)(_.*)?|(sim|ros|unix)time|t_.*"
@@ -27,6 +32,10 @@ class Label(NamedTuple):
     """In lower case, without its unit, its words joined by underscores."""
     unit: str | None
     """A symbol if the unit is known, or else as the file has it."""
+
+
+def numbered(column: int) -> Label:
+    return Label(f"column {column + 1}", "", None)
 
 
 def read_label(text: str, unit_below: str = "") -> Label:
@@ -65,11 +74,11 @@ def time_columns(labels: Sequence[Label]) -> list[int]:
     ]
 
 
-def vectors(labels: Sequence[Label]) -> dict[str, dict[str, list[int]]]:
-    """The columns of each axis, for each set of names that differ by x, y and z alone, such as `pos_*`."""
+def vectors(labels: Sequence[Label], axis_names: re.Pattern[str] = XYZ) -> dict[str, dict[str, list[int]]]:
+    """The columns of each axis, for each set of names that differ by the axis alone, such as `pos_*`."""
     found: dict[str, dict[str, list[int]]] = defaultdict(dict)
     for i, label in enumerate(labels):
-        for axis in _AXIS.finditer(label.key):
+        for axis in axis_names.finditer(label.key):
             pattern = f"{label.key[: axis.start()]}*{label.key[axis.end() :]}"
-            found[pattern].setdefault(axis[0], []).append(i)
+            found[pattern].setdefault(axis.lastgroup or axis[0], []).append(i)
     return {pattern: axes for pattern, axes in found.items() if "x" in axes and "y" in axes}

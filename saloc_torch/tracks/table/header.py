@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from saloc_torch.tracks.reader.decoding import Line
-from saloc_torch.tracks.reader.labels import Label, read_label, time_columns, vectors
-from saloc_torch.tracks.reader.numerals import is_number
-from saloc_torch.tracks.reader.splitting import COMMENT, SEPARATORS, SPACES, split
-from saloc_torch.tracks.reader.units import unit_named
+from saloc_torch.tracks.table.decoding import Line
+from saloc_torch.tracks.table.labels import GEODETIC, Label, read_label, time_columns, vectors
+from saloc_torch.tracks.table.numerals import is_number
+from saloc_torch.tracks.table.splitting import COMMENT, SEPARATORS, SPACES, split
+from saloc_torch.tracks.units import unit_named
 
 
 class Header(NamedTuple):
@@ -41,6 +41,16 @@ def find_header(lines: Sequence[Line], separator: str, widths: range, wanted: Se
         names = [name or upper for name, upper in zip_longest(names, above, fillvalue="")]
     labels = [read_label(name, unit) for name, unit in zip_longest(names, units, fillvalue="")]
     return Header(lines[index].number, last_line, labels, len(names) in widths)
+
+
+def only_a_remark_follows(header: Header, width: int) -> bool:
+    """Between spaces, extra words may be parts of names, unless time, x and y come before them all."""
+    leading, extra = header.labels[:3], header.labels[width:]
+    return (
+        time_columns(leading) == [0]
+        and bool(vectors(leading))
+        and not any(unit_named(label.text.strip("[]()")) or label.key == "z" for label in extra)
+    )
 
 
 def _names(text: str, separator: str, widths: range) -> list[str]:
@@ -76,4 +86,7 @@ def _rank(line: Line, names: list[str], widths: range, wanted: Sequence[str]) ->
 
 def _are_units(cells: list[str]) -> bool:
     known = any(cell == "-" or unit_named(cell.strip("[]()")) for cell in cells)
-    return known and not any(map(is_number, cells)) and not vectors(list(map(read_label, cells)))
+    if not known or any(map(is_number, cells)):
+        return False
+    labels = list(map(read_label, cells))
+    return not vectors(labels) and not vectors(labels, GEODETIC)

@@ -1,13 +1,20 @@
 """Numbers as different countries write them."""
 
+import contextlib
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 
-from saloc_torch.tracks.reader.problem import UnreadableError
-from saloc_torch.tracks.reader.splitting import Row
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.tracks.recording import UnreadableError
+from saloc_torch.tracks.table.splitting import Row
 
 POINT, COMMA = ".", ","
+UNREADABLE = math.inf  # stands for a cell that holds text; a missing value is NaN
 _MISSING = re.compile(
     r"|[-–—?.]+|[-+]?(nan(\(ind\))?|inf(inity)?|∞)|na|nat|n/a|<na>|null|none|#[a-z/0]+[!?]?", re.IGNORECASE
 )
@@ -49,6 +56,38 @@ def plain_number(cell: str, mark: str | None) -> str | None:
             return None
         mark = POINT if _NUMBER[POINT].fullmatch(text) else COMMA
     return text.translate(_TO_PYTHON[mark]) if _NUMBER[mark].fullmatch(text) else None
+
+
+def either_way(cell: str) -> float:
+    """The cell's number under either decimal mark, or NaN: for judging a file, not for reading its rows."""
+    return float(plain_number(cell, None) or plain_number(cell, COMMA) or "nan")
+
+
+def as_python(cells: Sequence[str], mark: str | None) -> Sequence[str] | None:
+    """The cells with decimal points; None if Python might read a wrong number in one."""
+    joined = "".join(cells)
+    if "_" in joined or (mark == COMMA and POINT in joined):
+        return None
+    return [cell.replace(COMMA, POINT) for cell in cells] if mark == COMMA else cells
+
+
+def read_numbers(cells: Sequence[str], mark: str | None, scale: Decimal = Decimal(1)) -> Array:
+    """Each cell times `scale`, rounded once, so that 1234.5 mm is the very float 1.2345."""
+    _, digits, exponent = scale.normalize().as_tuple()
+    if digits == (1,) and (texts := as_python(cells, mark)):
+        with contextlib.suppress(ValueError):  # nearly always, every cell is a plain number, or empty
+            if exponent or "" in texts:
+                texts = [f"{text}e{exponent}" if text else "nan" for text in texts]
+            values = np.fromiter(map(float, texts), float, len(cells))
+            return np.where(np.isinf(values), np.nan, values)
+    return np.array([_read_number(cell, mark, scale) for cell in cells], dtype=float)
+
+
+def _read_number(cell: str, mark: str | None, scale: Decimal) -> float:
+    if cell and (text := plain_number(cell, mark)):
+        value = float(Decimal(text) * scale)
+        return value if math.isfinite(value) else math.nan
+    return math.nan if is_missing(cell) else UNREADABLE
 
 
 def _shown_mark(cells: Iterable[str]) -> str | None:

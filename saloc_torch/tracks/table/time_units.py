@@ -7,14 +7,16 @@ from itertools import pairwise
 from statistics import median_low
 from typing import NamedTuple
 
-from saloc_torch.tracks.reader.labels import Label
-from saloc_torch.tracks.reader.problem import UnreadableError, shown
-from saloc_torch.tracks.reader.units import SECONDS
+from saloc_torch.tracks.options import TrackOptions
+from saloc_torch.tracks.recording import UnreadableError, shown
+from saloc_torch.tracks.table.labels import Label, time_columns
+from saloc_torch.tracks.units import SECONDS
 
 EPOCH_SECONDS = (6e8, 4.2e9)  # 1989 to 2103
 LONGEST_EPOCH_STEP = 600.0  # seconds; with longer steps, a large time counts something finer
 STEP_IN_SECONDS = (1e-4, 1.5)
 SHORTEST_STEP_IN_NANOSECONDS = 2e6  # as microseconds, a sample every 2 s
+LONGEST_FRAME_STEP = 1000
 CRAZYFLIE_GROUPS = ("stateestimate", "kalman_", "locsrv", "ext_pos", "lighthouse_", "ctrltarget")
 CRAZYFLIE_PERIOD = 2**24 / 1000  # its log counts milliseconds in 24 bits
 _DECIMAL_UNITS = ("s", "ms", "us", "ns")
@@ -28,13 +30,36 @@ class TimeUnit(NamedTuple):
     warning: str | None = None
     certain: bool = False
     """Whether the form of the times rules out any other unit."""
+    rate: float | None = None
+    """Counts a second, if the times are frame numbers."""
+
+    @property
+    def seconds(self) -> Decimal:
+        return 1 / Decimal(self.rate) if self.rate else SECONDS[self.symbol]
 
 
-def time_unit(label: Label, x: Label, times: Sequence[Decimal], choice: str | None, line: int) -> TimeUnit:
-    """The unit that the user, the header, the file's format or the size of the times gives, in that order."""
+def frames_at(rate: float, source: str) -> TimeUnit:
+    return TimeUnit("frames", f"at {rate:g} Hz ({source})", certain=True, rate=rate)
+
+
+def time_unit(
+    label: Label,
+    x: Label,
+    times: Sequence[Decimal],
+    options: TrackOptions,
+    line: int | None = None,
+    usual: TimeUnit | None = None,
+) -> TimeUnit:
+    """The unit that the user, the header, the format (`usual`) or the size of the times gives."""
+    choice = options.time_unit
     size = median_low(map(float, times))
     step = median_low([float(b - a) for a, b in pairwise(sorted(set(times)))] or [0.0])
     whole = all(time == time.to_integral_value() for time in times)
+    counts = whole and step < LONGEST_FRAME_STEP and label.unit not in SECONDS
+    if options.rate and counts and (label.unit or not time_columns([label])):
+        return frames_at(options.rate, "--track.rate")
+    if usual and usual.rate and counts:
+        return usual
     crazyflie = label.key == "timestamp" and x.key.startswith(CRAZYFLIE_GROUPS) and whole and size < 2**24
     if crazyflie and (choice or label.unit) in (None, "ms"):
         return TimeUnit("ms", "in ms (a Crazyflie log)", period=CRAZYFLIE_PERIOD, certain=True)
@@ -45,9 +70,11 @@ def time_unit(label: Label, x: Label, times: Sequence[Decimal], choice: str | No
     if label.unit:
         raise UnreadableError(
             f"the unit of {shown(label.text)}, '{shown(label.unit)}', is not one of {', '.join(SECONDS)}; "
-            "set --track.time-unit.",
+            "set --track.time-unit, or --track.rate for frame numbers.",
             line,
         )
+    if usual and whole:
+        return usual
     for unit in _DECIMAL_UNITS:
         scale = float(SECONDS[unit])
         if EPOCH_SECONDS[0] < size * scale < EPOCH_SECONDS[1] and step * scale <= LONGEST_EPOCH_STEP:

@@ -1,0 +1,158 @@
+"""Turns a column of times into seconds, and finds the unit that takes."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import partial
+from statistics import median_low
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.tracks.options import TrackOptions
+from saloc_torch.tracks.recording import UnreadableError, shown
+from saloc_torch.tracks.table.columns import ASK
+from saloc_torch.tracks.table.dates import DAY, moment_parts, seconds_since
+from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.numerals import UNREADABLE, as_python, decimal_mark, is_missing, plain_number
+from saloc_torch.tracks.table.time_units import EPOCH_SECONDS, TimeUnit, time_unit
+from saloc_torch.tracks.units import SECONDS
+
+SAME_TIME = 1e-3  # seconds by which two time columns may differ and still be one clock
+MAX_TIME_COLUMNS = 8
+EXACT_AS_FLOAT = 100_000  # seconds, up to which a float is finer than a tenth of a nanosecond
+Reader = Callable[..., Sequence[Decimal | None]]
+"""From a list of cells for each column to exact times; None for those that cannot be read."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    columns: list[int]
+    """The time, and then the column that completes it with a date or nanoseconds, if there is one."""
+    read: Reader
+    unit: TimeUnit
+    origin: Decimal
+    """A time near the start. Taken off before rounding to a float, it keeps an epoch's nanoseconds."""
+    plain: Callable[[Sequence[str]], Sequence[str] | None] | None = None
+    """Rewrites cells as Python's numbers, if the time is one number."""
+
+    def seconds(self, *columns: Sequence[str]) -> Array:
+        """Each row's time from the origin; NaN if it is missing or was never set."""
+        origin, scale = self.origin, self.unit.seconds
+        seconds = self._quickly(columns[0])
+        if seconds is None:
+            times = self.read(*columns)
+            seconds = np.array(
+                [UNREADABLE if time is None else float((time - origin) * scale) for time in times]
+            )
+            unread = np.flatnonzero(np.isinf(seconds)).tolist()
+            seconds[[i for i in unread if is_missing(columns[0][i])]] = math.nan
+        if (zero := float(-origin * scale)) < -EPOCH_SECONDS[0]:
+            seconds[np.isclose(seconds, zero, rtol=0, atol=1e-6)] = math.nan
+        return seconds
+
+    def _quickly(self, cells: Sequence[str]) -> Array | None:
+        """In machine numbers, if they keep the nanoseconds: for small times, and for whole ones."""
+        if not (self.plain and (texts := self.plain(cells))):
+            return None
+        scale, is_small = float(self.unit.seconds), abs(self.origin * self.unit.seconds) < EXACT_AS_FLOAT
+        with contextlib.suppress(ValueError, OverflowError):
+            if is_small:
+                times = np.fromiter(map(float, texts), float) - float(self.origin)
+            else:
+                times = np.fromiter(map(int(self.origin).__rsub__, map(int, texts)), float) - float(
+                    self.origin - int(self.origin)
+                )
+            return times * scale if (abs(times) < 1e100).all() else None
+        return None
+
+
+def choose_clock(
+    table: Table, candidates: list[int], x_column: int, options: TrackOptions, usual: TimeUnit | None
+) -> Clock:
+    """The clock of the time column. Of several, those that can be read must agree."""
+    clocks: list[Clock] = []
+    problems = []
+    for column in candidates[:MAX_TIME_COLUMNS]:
+        if not any(column in clock.columns for clock in clocks):
+            try:
+                clocks.append(_clock(table, column, x_column, options, usual))
+            except UnreadableError as problem:
+                problems.append(problem)
+    if not clocks:
+        raise problems[0]
+    first, *others = clocks
+    for other in others:
+        cells, count = _first_cells(table, first.columns + other.columns), len(first.columns)
+        with np.errstate(all="ignore"):
+            offsets = first.seconds(*cells[:count]) - other.seconds(*cells[count:])
+        if not len(offsets := offsets[abs(offsets) < 1e100]) or np.ptp(offsets) > SAME_TIME:
+            names = " or ".join(shown(table.label(clock.columns[0]).text) for clock in (first, other))
+            raise UnreadableError(f"the time may be {names}; {ASK}.", table.header_line)
+    return first
+
+
+def _first_cells(table: Table, columns: list[int]) -> list[list[str]]:
+    return [[row.cells[i] for row in table.rows if len(row.cells) > max(columns)] for i in columns]
+
+
+def _clock(table: Table, column: int, x_column: int, options: TrackOptions, usual: TimeUnit | None) -> Clock:
+    label, texts, line = table.label(column), table.cells(column), table.rows[0].line
+    unit: TimeUnit | None = None
+    plain = None
+    if 2 * sum(moment_parts(text) is not None for text in texts) > len(texts):
+        used, read, unit = _calendar_reader(table, column, texts)
+    else:
+        mark = decimal_mark(table.rows, [column], options.decimal)
+        used, read = _number_reader(table, column, mark)
+        plain = partial(as_python, mark=mark) if len(used) == 1 else None
+    times = [time for time in read(*_first_cells(table, used)) if time is not None]
+    if not times:
+        raise UnreadableError(
+            f"{shown(label.text)} holds '{shown(texts[0] if texts else '')}', which is neither a number "
+            f"nor a time such as 2024-01-31T10:00:00.25; {ASK}.",
+            line,
+        )
+    unit = unit or time_unit(label, table.label(x_column), times, options, line, usual)
+    return Clock(used, read, unit, median_low(times), plain)
+
+
+def _number_reader(table: Table, column: int, mark: str | None) -> tuple[list[int], Reader]:
+    def numbers(cells: Sequence[str]) -> Sequence[Decimal | None]:
+        with contextlib.suppress(ArithmeticError):  # nearly always, every cell is a plain number
+            plain = list(map(Decimal, as_python(cells, mark) or ()))
+            if plain and all(map(Decimal.is_finite, plain)) and max(map(Decimal.adjusted, plain)) < 999:
+                return plain
+        return [Decimal(text) if (text := plain_number(cell, mark)) else None for cell in cells]
+
+    def with_nanoseconds(seconds: Sequence[str], nanoseconds: Sequence[str]) -> list[Decimal | None]:
+        pairs = zip(numbers(seconds), numbers(nanoseconds), strict=True)
+        return [
+            None if whole is None or part is None else whole + part * SECONDS["ns"] for whole, part in pairs
+        ]
+
+    # ROS splits a stamp into `sec` and `nanosec`.
+    label, following = table.label(column), table.label(column + 1)
+    if (label.unit, following.unit, following.key) == ("s", "ns", label.key):
+        pairs = zip(*_first_cells(table, [column, column + 1]), strict=True)
+        if all(whole.strip().isdigit() and len(part.strip()) <= 9 for whole, part in pairs):
+            return [column, column + 1], with_nanoseconds
+    return [column], numbers
+
+
+def _calendar_reader(table: Table, column: int, texts: list[str]) -> tuple[list[int], Reader, TimeUnit]:
+    def joined(*columns: Sequence[str]) -> list[str]:
+        return [" ".join(map(str.strip, reversed(cells))) for cells in zip(*columns, strict=True)]
+
+    used, parts = [column], next(filter(None, map(moment_parts, texts)))
+    if "date" not in parts:
+        used += [i for i, label in enumerate(table.labels) if i != column and label.key == "date"][:1]
+        parts = next(filter(None, map(moment_parts, joined(*_first_cells(table, used)))), parts)
+    if "date" in parts:
+        unit = TimeUnit("s", "as dates", certain=True)
+    else:
+        del used[1:]
+        unit = TimeUnit("s", "as clock times", period=DAY if "h" in parts else 3600, certain=True)
+    return used, lambda *cells: [seconds_since(parts.get("date"), text) for text in joined(*cells)], unit
