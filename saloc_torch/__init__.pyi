@@ -1,7 +1,11 @@
 from .control.acados.mpc import AcadosMPC as AcadosMPC
 from .control.differentiable.mpc import DifferentiableMPC as DifferentiableMPC
+from .control.follow import Follow as Follow
+from .control.obstacles import Obstacle as Obstacle
 from .control.problem import MPCProblem as MPCProblem
+from .control.vehicles.base import Vehicle as Vehicle
 from .control.vehicles.crazyflie import DroneModel as DroneModel
+from .control.vehicles.unicycle import Unicycle as Unicycle
 from .errors import SalocError as SalocError
 from .experiments.compare.study import compare as compare
 from .experiments.fly import Flight as Flight

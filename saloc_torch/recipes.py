@@ -120,6 +120,11 @@ def resolve_scenario(scenario: Any, names: Collection[str]) -> Recipe:
     return _resolved("scenario", scenario, names)
 
 
+def resolve_vehicle(vehicle: Any) -> Recipe:
+    """The recipe of a name, a class path, a mapping, a `Vehicle` or its class."""
+    return _resolved("vehicle", vehicle, None)
+
+
 def labelled(what: str, choices: Sequence[Any], resolve: Callable[[Any], Recipe]) -> dict[str, Recipe]:
     """Recipes by distinct labels. Files of one name go by their paths, and such objects by number."""
     recipes = [resolve(choice) for choice in choices]

@@ -17,6 +17,8 @@ SETTINGS_FORMAT = 1
 MAX_YAML_BYTES = 1 << 20
 OBJECT_MARK = "(Python object) "
 """Stands before the name of what a settings file cannot hold."""
+NO_FLAG = "no flag"
+"""Annotates a setting that only YAML and Python can give."""
 
 
 class Settings(pydantic.BaseModel):
@@ -45,7 +47,7 @@ class Settings(pydantic.BaseModel):
 
     def changed(self, **changes: Any) -> Self:
         """A copy with `changes` laid over it. A change to a part of a group keeps the group's other parts."""
-        return type(self)(**_merged(type(self), dict(self) | self.model_dump(), changes))
+        return type(self)(**_merged(type(self), dict(self) | self.model_dump(round_trip=True), changes))
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
@@ -119,7 +121,12 @@ def field_types(group: Any) -> dict[str, Any]:
     """The fields of a group of settings or a dataclass; none for any other type."""
     if isinstance(group, type) and issubclass(group, Settings):
         return {field.alias or name: field.annotation for name, field in group.model_fields.items()}
-    return typing.get_type_hints(group) if dataclasses.is_dataclass(group) else {}
+    if not dataclasses.is_dataclass(group):
+        return {}
+    hints = typing.get_type_hints(group)
+    return {
+        each.name: hints[each.name] for each in dataclasses.fields(group) if not each.metadata.get("exclude")
+    }
 
 
 def _merged(group: Any, values: Mapping[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from collections.abc import Iterable, Mapping
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,17 +12,19 @@ from numpy.typing import ArrayLike
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.learning.mpc import LearningMPC
+from saloc_torch.control.obstacles import Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.scene import SceneHistory
 from saloc_torch.control.solvers import make_solver
 from saloc_torch.control.steering import PlainMPC, Steering
-from saloc_torch.control.vehicles.crazyflie import STATE_SIZE, DroneModel
+from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.forecasting.inbox import Inbox, numbers
-from saloc_torch.forecasting.preparation import make_forecaster
 from saloc_torch.recipes import resolve_method
 from saloc_torch.scoring.logbook import Decision
 from saloc_torch.sightings import Forecast, Status, standing
+from saloc_torch.tracker_parts import forecaster_for
 from saloc_torch.tracker_settings import TrackerSettings
 
 if TYPE_CHECKING:
@@ -36,8 +39,8 @@ class Tracker:
         method: as for `make_predictor`. A predictor is copied, with all that it has learned.
         problem: the MPC's model, weights and bounds; the paper's by default.
         out: a folder for the run's tables and TensorBoard events. `close` finishes it.
-        settings: `solver`, `learn_model`, `latency`, `seed`, `device`, `dtype` and `overwrite`;
-            see `TrackerSettings`.
+        settings: `follow`, `obstacles`, `vehicle`, `solver`, `learn_model`, `latency`, `seed`, `device`,
+            `dtype` and `overwrite`; see `TrackerSettings`.
 
     >>> tracker, state = Tracker("hold"), np.zeros(9)
     >>> tracker.observe(0.0, [1.0, 0.0, 0.0])
@@ -57,18 +60,18 @@ class Tracker:
         **settings: Any,
     ) -> None:
         recipe = resolve_method(method)
-        settings |= {"method": recipe.spec, "mpc": problem or MPCProblem(), "out": out}
+        if problem is not None and "mpc" in settings:
+            raise SalocError("Give the MPC's settings once: as problem, or as mpc.")
+        settings = {"mpc": problem or {}} | settings | {"method": recipe.spec, "out": out}
         chosen = TrackerSettings(**settings)
         problem = chosen.mpc
-        forecaster = make_forecaster(
-            recipe, chosen.seed, problem.step, problem.horizon, chosen.device, chosen.dtype
-        )
+        forecaster = forecaster_for(problem, recipe, chosen.seed, chosen)
         if isinstance(forecaster, PlanReader):
             raise SalocError("The method `optimal` needs a target whose plan is known, as in `run`.")
         solver = make_solver(chosen.solver, problem)
-        plain = not (chosen.learn_model or chosen.latency)
+        plain = not (problem.is_drone and (chosen.learn_model or chosen.latency))
         steering: Steering = (
-            PlainMPC(solver, problem)
+            PlainMPC(solver, problem, chosen.latency)
             if plain
             else LearningMPC(solver, problem, chosen.latency, chosen.learn_model)
         )
@@ -91,6 +94,10 @@ class Tracker:
         self._forecast: Forecast | None = None
         self._home: Array | None = None
         self._solved, self._bad_states = False, 0
+        self._obstacles = problem.obstacles or ()
+        self._scenes = (
+            SceneHistory(self._obstacles) if problem.obstacles is not None or problem.walls_low else None
+        )
 
     def observe(self, time: float, position: ArrayLike | None) -> None:
         """Note that the target was at `position` (3,) at `time`. Any thread may call this.
@@ -100,7 +107,10 @@ class Tracker:
         self._inbox.add(time, position)
 
     def command(self, time: float, state: ArrayLike) -> Array:
-        """Roll, pitch, yaw and thrust, for the state at `time`: position, velocity, roll, pitch and yaw."""
+        """The command for the state at `time`.
+
+        For the drone, that is roll, pitch, yaw and thrust, for a position, velocity, roll, pitch and yaw.
+        """
         return self.decide(time, state).command.copy()
 
     def predict(self, time: float) -> Array | None:
@@ -112,19 +122,24 @@ class Tracker:
         """`command`, with all that a logbook records of it."""
         if self._closed:
             raise SalocError("This Tracker is closed; make a new one.")
-        started, steering = perf_counter(), self._steering
-        pursuer = np.full(STATE_SIZE, np.nan) if state is None else numbers(state, "A state", (STATE_SIZE,))
-        known = math.isfinite(pursuer.dot(pursuer))
-        now, samples = self._inbox.take(time, 0.0 if state is None else pursuer[2])
-        forecast = self._noted(self._forecaster.forecast(now, samples, pursuer if known else None))
-        forecasted = perf_counter()
+        started, steering, vehicle = perf_counter(), self._steering, self.problem.pursuer
+        size = len(vehicle.states)
+        pursuer = np.full(size, np.nan) if state is None else numbers(state, "A state", (size,))
+        known, in_space = math.isfinite(pursuer.dot(pursuer)), vehicle.in_space(pursuer)
+        now, samples = self._inbox.take(time, 0.0 if state is None else in_space[2])
+        forecast = self._noted(self._forecaster.forecast(now, samples, in_space if known else None))
+        forecasted, failures = perf_counter(), steering.solver.failures
+        if self._scenes and self._scenes.update(now, self._obstacles):
+            steering.solver.set_obstacles(*self._scenes.scene)
         if known:
-            command, self._solved = steering.command(now, pursuer, forecast), True
+            command = steering.command(now, pursuer, forecast)
+            self._solved = steering.solver.failures == failures
         else:
             command = np.full_like(steering.idle(now), np.nan) if state is None else steering.idle(now)
             self._bad_states += state is not None
         times = 1e3 * (forecasted - started), 1e3 * (perf_counter() - forecasted)
-        decision = Decision(forecast, command, steering.model, self.failures, *times)
+        scene = self._scenes.scene if self._scenes else None
+        decision = Decision(forecast, command, steering.model, self.failures, *times, self.violation, scene)
         if self._live:
             self._live.add(now, pursuer, decision, samples)
         return decision
@@ -160,8 +175,26 @@ class Tracker:
 
     @property
     def plan(self) -> Array | None:
-        """The pursuer's states (horizon + 1, 9) that the MPC last intended; None before a first command."""
+        """The pursuer's states (horizon + 1, n) that the MPC last intended; None if it has not, or failed."""
         return self._steering.solver.plan().copy() if self._solved else None
+
+    @property
+    def violation(self) -> float:
+        """By how much the last state or plan broke a constraint, in m or m/s; 0 if all could be met."""
+        return self._steering.solver.violation
+
+    @property
+    def obstacles(self) -> tuple[Obstacle, ...]:
+        """What to keep out of. Assign a new list, from any thread, to move, add or remove them."""
+        return self._obstacles
+
+    @obstacles.setter
+    def obstacles(self, obstacles: Iterable[Obstacle | Mapping[str, Any]]) -> None:
+        if self._scenes is None:
+            raise SalocError(
+                "This Tracker has no room for obstacles: make it with some, or with obstacles=[]."
+            )
+        self._obstacles = as_obstacles(obstacles)
 
     @property
     def weights(self) -> dict[str, float]:
@@ -172,7 +205,7 @@ class Tracker:
         return dict(zip(mixer.expert_names, mixer.expert_weights().tolist(), strict=True))
 
     @property
-    def model(self) -> DroneModel:
+    def model(self) -> Vehicle:
         """The pursuer's model, as learned so far with `learn_model`."""
         return self._steering.model
 

@@ -21,7 +21,7 @@ from torch.nn.functional import pad
 
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.differentiable.shooting import node_weights
-from saloc_torch.control.differentiable.step_map import StepMap
+from saloc_torch.control.differentiable.step_map import step_map
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import hover_command
 
@@ -54,7 +54,8 @@ class Dynamics(nn.Module):
 
     def __init__(self, like: Tensor) -> None:
         super().__init__()
-        self.step = StepMap(PROBLEM.model.parameters, PROBLEM.step, like.dtype, like.device)
+        model = PROBLEM.model
+        self.step = step_map(model.equations[0], model.parameters, PROBLEM.step, like.dtype, like.device)
 
     def forward(self, state: Tensor, command: Tensor) -> Tensor:
         return self.step(torch.cat((state, command), dim=-1))

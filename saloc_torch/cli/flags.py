@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.settings import Settings, field_types
+from saloc_torch.settings import NO_FLAG, Settings, field_types
 
 
 class Parser(argparse.ArgumentParser):
@@ -72,7 +72,7 @@ def _fields(group: Any, prefix: str = "", defaults: Any = None) -> Iterator[tupl
             )
         if field_types(annotation):
             yield from _fields(annotation, f"{prefix}{name}.", default)
-        else:
+        elif field is None or NO_FLAG not in field.metadata:
             yield (
                 prefix + name,
                 annotation,

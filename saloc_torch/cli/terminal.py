@@ -15,6 +15,11 @@ from saloc_torch.tracks.track import Track
 
 FIGURES = {
     "tracking_error": ("tracking error", "{:.4f} m"),
+    "control_effort": ("control effort", "{:.3f}"),
+    "least_separation": ("nearest to target", "{:.3f} m"),
+    "too_near": ("ticks too near", "{:.2%}"),
+    "least_clearance": ("least clearance", "{:.3f} m"),
+    "infeasible_ticks": ("infeasible ticks", "{}"),
     "prediction_error": ("prediction error", "{:.4f} m"),
     "coverage": ("inside the radius", "{:.1%}"),
     "mean_cost": ("mean cost", "{:.3f}"),

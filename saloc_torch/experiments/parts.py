@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from saloc_torch.arrays import Array
+from saloc_torch.control.follow import Follow
 from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.experiments.run_settings import (
@@ -12,14 +14,14 @@ from saloc_torch.experiments.run_settings import (
     SensorSettings,
     SimulationSettings,
 )
-from saloc_torch.forecasting import preparation
 from saloc_torch.forecasting.forecasters import Forecaster
 from saloc_torch.recipes import Recipe
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE
 from saloc_torch.simulation.interfaces import Plant
-from saloc_torch.simulation.plants import at_rest, make_plant
+from saloc_torch.simulation.plants import make_plant
 from saloc_torch.simulation.scenarios import Scenario, make_scenario
 from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor
+from saloc_torch.tracker_parts import forecaster_for
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.reader import read_track, track_from_array
 from saloc_torch.tracks.track import Track
@@ -39,7 +41,7 @@ class SimulatedTarget:
 
 def make_target(scenario: Recipe, seed: int, settings: LoopSettings) -> SimulatedTarget:
     """The target of a scenario or a track, and for how long to follow it."""
-    sensor, problem = make_sensor(settings, settings.noise, seed), settings.mpc
+    sensor, problem = make_sensor(settings, settings.noise, seed), settings.mpc.for_target()
     if track := track_of(scenario, settings.track):
         duration = min(settings.duration or track.duration, track.duration)
         return SimulatedTarget(
@@ -82,17 +84,18 @@ def longest_bridge(sensor: Sensor, track: Track | None = None) -> float:
 
 def make_pursuer(target: SimulatedTarget, settings: SimulationSettings) -> Plant:
     """The simulated pursuer, at rest beside the target's start."""
-    start = at_rest(target.target.start + START_OFFSET)
-    return make_plant(
-        settings.plant, start, settings.mpc.model, settings.mass_error, settings.wind, settings.latency
-    )
+    vehicle = settings.mpc.pursuer
+    start = vehicle.at_rest(target.target.start + start_offset(settings.follow))
+    return make_plant(settings.plant, start, vehicle, settings.mass_error, settings.wind, settings.latency)
+
+
+def start_offset(follow: Follow) -> Array:
+    """From a target's start to its pursuer's: the wanted place behind it, or without a distance, 0.3 m."""
+    return np.array([-follow.distance or START_OFFSET[0], 0.0, follow.height])
 
 
 def make_forecaster(
     method: Recipe, seed: int, settings: LoopSettings, bridge: float = LONGEST_BRIDGE
 ) -> Forecaster:
     """The method's forecaster for the MPC of these settings."""
-    problem = settings.mpc
-    return preparation.make_forecaster(
-        method, seed, problem.step, problem.horizon, settings.device, settings.dtype, bridge
-    )
+    return forecaster_for(settings.mpc, method, seed, settings, bridge)

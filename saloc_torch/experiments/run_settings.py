@@ -5,12 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from saloc_torch.control.problem import MPCProblem
 from saloc_torch.limits import MAX_DURATION
 from saloc_torch.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.sightings import TICK
-from saloc_torch.tracker_settings import DeviceSettings, Latency, Problem, Seed
+from saloc_torch.tracker_settings import ControlSettings, DeviceSettings, Latency, Seed
 from saloc_torch.tracks.options import TrackOptions
 
 DEFAULT_DURATION = 90.0
@@ -24,16 +23,17 @@ class MethodSettings(DeviceSettings):
     track: TrackOptions = TrackOptions()
 
 
-class LoopSettings(MethodSettings):
-    """What simulation and flight share."""
-
+class _Loop(MethodSettings):
     duration: Annotated[float, Field(ge=TICK, le=MAX_DURATION)] | None = None
     """Seconds to track: by default 90, or the whole of a track file. A file that is shorter ends the run."""
     noise: Noise = 0.002
     """Standard deviation in m of the noise on each coordinate of a simulated target's position."""
     solver: Literal["acados", "torch"] = "acados"
     """The MPC solver. torch needs no compiler, and is slower."""
-    mpc: Problem = MPCProblem()
+
+
+class LoopSettings(ControlSettings, _Loop):
+    """What simulation and flight share."""
 
 
 class SensorSettings(Settings):

@@ -16,6 +16,7 @@ FIGURES = {
     "mean_cost": "Mean cost",
     "regret": "Regret",
 }
+OPTIONAL_FIGURES = {"control_effort": "Control effort", "too_near": "Share of ticks nearer than keep_away"}
 STEP_TIMES = {"step_ms_median": "median", "step_ms_p99": "99th percentile", "step_ms_max": "maximum"}
 
 
@@ -38,7 +39,10 @@ def write_comparison_page(folder: Path) -> Path:
             "text",
             "The lowest of each column is bold. Read tracking error beside cost: overshoot can buy it.",
         )
-        for figure, caption in FIGURES.items():
+        known = {
+            key: text for key, text in OPTIONAL_FIGURES.items() if any(key in row for row in results.rows)
+        }
+        for figure, caption in (FIGURES | known).items():
             page.table(caption, ["method", *results.scenarios], _mean_rows(results, figure))
         _add_differences(page, results)
         _add_step_times(page, results)

@@ -35,9 +35,7 @@ class LiveRun:
             about | {"plant": "external"},
             settings.overwrite,
         )
-        self._hindsight = Hindsight(
-            Logbook(problem, self._recorder.record, shadow, learned=True), problem.step
-        )
+        self._hindsight = Hindsight(Logbook(problem, self._recorder.record, shadow, learned=True), problem)
         self._run: Run | None = None
         # A script that never closes its Tracker still leaves a whole folder, but for the figure.
         self._at_exit = weakref.finalize(self, _finish_unclosed, self._hindsight, self._recorder)

@@ -19,7 +19,7 @@ SETTINGS_FILE = "settings.yaml"
 SUMMARY_FILE = "summary.json"
 FIGURE_FILE = "run.png"
 ANIMATION_FILE = "chase.gif"
-TABLES = ("trace", "scores", "experts", "timing", "flight")
+TABLES = ("trace", "scores", "experts", "timing", "obstacles", "flight")
 DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, "run.pdf", "report.html")
 UNFINISHED = "unfinished"
 

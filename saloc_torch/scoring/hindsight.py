@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.problem import MPCProblem
 from saloc_torch.forecasting.resampler import SLOWEST_SENSOR
 from saloc_torch.forecasting.screen import Screen
 from saloc_torch.scoring.logbook import Decision, Logbook
@@ -33,8 +34,9 @@ class Hindsight:
     A tick has the pursuer's interpolated state, and the command and the forecast that were then in force.
     """
 
-    def __init__(self, logbook: Logbook, step: float) -> None:
-        self._logbook, self._step = logbook, step
+    def __init__(self, logbook: Logbook, problem: MPCProblem) -> None:
+        self._logbook, self._step = logbook, problem.step
+        self._angles = np.isin(problem.pursuer.states, ("roll", "pitch", "yaw"))
         self._screen = Screen(TICK)
         self._times: list[float] = []
         self._positions: list[Array] = []
@@ -74,7 +76,7 @@ class Hindsight:
                 self._tick = math.ceil((after.time - self._start) / TICK - SLACK)
                 continue
             if age > SLACK and not paused:
-                state = _between(state, after.state, age / (after.time - before))
+                state = _between(state, after.state, age / (after.time - before), self._angles)
             issued = decision.forecast
             forecast = Forecast.along(issued.reference[:, :3], self._step, issued.radius, self._pool, age)
             forecast, truth = (
@@ -106,7 +108,7 @@ class Hindsight:
         return np.concatenate((positions[0] + fit[0], fit[1]))
 
 
-def _between(before: Array, after: Array, share: float) -> Array:
+def _between(before: Array, after: Array, share: float, angles: np.ndarray) -> Array:
     change = after - before
-    change[6:] = (change[6:] + math.pi) % math.tau - math.pi  # angles go the short way
+    change[angles] = (change[angles] + math.pi) % math.tau - math.pi  # angles go the short way
     return before + share * change

@@ -29,11 +29,27 @@ def summarise(tables: Mapping[str, Table]) -> dict[str, float | int | None]:
         "average_regret": _last(scores, "average_regret"),
         "radius": known_mean(scores, "radius"),
         "coverage": known_mean(scores, "coverage"),
+        "control_effort": known_mean(trace, "effort"),
+        "command_jitter": known_mean(trace, "jitter"),
+        **_of_limits(trace),
         "solver_failures": None if failures is None else int(failures),
         "step_ms_median": median,
         "step_ms_p99": slow,
         "step_ms_max": slowest,
     }
+
+
+def _of_limits(trace: Table) -> dict[str, float | int | None]:
+    """The figures of a run that follows at a distance or is constrained."""
+    figures = {
+        name: known_mean(trace, name) for name in ("separation", "too_near", "facing_error") if name in trace
+    }
+    for name in sorted(trace.keys() & {"separation", "clearance"}):
+        figures[f"least_{name}"] = min(trace[name][np.isfinite(trace[name])].tolist(), default=None)
+    if "violation" in trace:
+        figures["infeasible_ticks"] = int(np.count_nonzero(trace["violation"]))
+        figures["largest_violation"] = float(trace["violation"].max())
+    return figures
 
 
 def divergence(trace: Table) -> str | None:

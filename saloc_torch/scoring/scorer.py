@@ -7,6 +7,7 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.scene import Scene
 from saloc_torch.scoring.metrics import Record
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sightings import TICK, Forecast
@@ -26,7 +27,7 @@ class Scorer:
         self.delay = problem.horizon * self._stride
         self._record, self._shadow = record, shadow
         self._truths = np.zeros((self.delay + 1, 6))
-        self._waiting: deque[tuple[float, Forecast, Array | None, float]] = deque()
+        self._waiting: deque[tuple[float, Forecast, Array | None, float, Scene | None]] = deque()
         self._regret, self._regret_ticks = 0.0, 0
 
     def add(
@@ -36,14 +37,17 @@ class Scorer:
         forecast: Forecast,
         state: Array | None = None,
         cost: float = math.nan,
+        scene: Scene | None = None,
     ) -> None:
         """Take this tick, and score the one that is now a horizon old."""
         self._truths[:-1], self._truths[-1] = self._truths[1:], truth
-        self._waiting.append((time, forecast, state, cost))
+        self._waiting.append((time, forecast, state, cost, scene))
         if len(self._waiting) > self.delay:
             self._score(*self._waiting.popleft())
 
-    def _score(self, time: float, forecast: Forecast, state: Array | None, cost: float) -> None:
+    def _score(
+        self, time: float, forecast: Forecast, state: Array | None, cost: float, scene: Scene | None
+    ) -> None:
         future = self._truths[:: self._stride]
         known = not math.isnan(self._truths.sum())
         ahead = future[1:, :3] if known else np.full_like(future[1:, :3], np.nan)
@@ -57,7 +61,7 @@ class Scorer:
                 np.count_nonzero(inside) / len(inside) if math.isfinite(row["radius"]) and known else math.nan
             )
         if self._shadow is not None and state is not None:
-            row["shadow_cost"], row["shadow_tracking_error"] = self._shadow.step(future, state)
+            row["shadow_cost"], row["shadow_tracking_error"] = self._shadow.step(future, state, scene)
             if known and math.isfinite(cost):
                 self._regret += cost - row["shadow_cost"]
                 self._regret_ticks += 1

@@ -25,7 +25,7 @@ class ClosedLoop:
         for tick in range(ticks + logbook.delay):
             time = round(tick * TICK, 9)
             state, true_state = self.plant.state(), self.plant.true_state()
-            sighting = self.target.sense(time, true_state)
+            sighting = self.target.sense(time, self.tracker.problem.pursuer.in_space(true_state))
             if self.plan_reader:
                 self.plan_reader.plan = sighting.plan
             for sample in sighting.samples:

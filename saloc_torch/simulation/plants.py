@@ -8,7 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command, rk4
+from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.control.vehicles.crazyflie import DroneModel
 from saloc_torch.errors import SalocError
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.interfaces import Plant
@@ -27,11 +28,11 @@ def at_rest(position: Array) -> Array:
 
 
 class NominalPlant:
-    """A drone that is exactly `model`."""
+    """A vehicle that is exactly `model`."""
 
-    def __init__(self, start: Array, model: DroneModel) -> None:
+    def __init__(self, start: Array, model: Vehicle) -> None:
         self._state = np.array(start, dtype=float)
-        self._parameters = model.parameters
+        self._model = model
 
     def state(self) -> Array:
         return self._state
@@ -40,7 +41,7 @@ class NominalPlant:
         return self._state
 
     def apply(self, command: Array, seconds: float = TICK) -> None:
-        self._state = np.array(rk4(self._state.tolist(), command.tolist(), self._parameters, seconds))
+        self._state = np.array(self._model.step(self._state.tolist(), command.tolist(), seconds))
 
 
 class DelayedPlant:
@@ -59,18 +60,19 @@ class DelayedPlant:
 
 
 def make_plant(
-    name: str, start: Array, model: DroneModel, mass_error: float, wind: Sequence[float], latency: float
+    name: str, start: Array, model: Vehicle, mass_error: float, wind: Sequence[float], latency: float
 ) -> Plant:
     """A `nominal` or `rotorpy` plant that is heavier than `model` by the share `mass_error`."""
-    mass = model.mass * (1 + mass_error)
     plant: SimulatedPlant
-    if name == "rotorpy":
+    if not isinstance(model, DroneModel):
+        plant = NominalPlant(start, model)
+    elif name == "rotorpy":
         try:
             from saloc_torch.simulation.rotorpy_plant import RotorPyPlant
         except ModuleNotFoundError as error:
             raise SalocError(f"The plant rotorpy needs {error.name}: pip install 'rotorpy>=3,<4'.") from None
-        plant = RotorPyPlant(start, mass, wind)
+        plant = RotorPyPlant(start, model.mass * (1 + mass_error), wind)
     else:
         x, y, z = (push + WIND_DRAG * speed for push, speed in zip(model.push, wind, strict=True))
-        plant = NominalPlant(start, replace(model, mass=mass, push=(x, y, z)))
-    return DelayedPlant(plant, latency, np.array(hover_command(model.parameters))) if latency else plant
+        plant = NominalPlant(start, replace(model, mass=model.mass * (1 + mass_error), push=(x, y, z)))
+    return DelayedPlant(plant, latency, np.array(model.rest_command())) if latency else plant

@@ -1,20 +1,23 @@
 """The closed loop for a batch of targets, with gradients: predictor, MPC and plant."""
 
+import functools
 import warnings
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
-from saloc_torch.control.differentiable.step_map import StepMap
-from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command
-from saloc_torch.errors import SalocError
+from saloc_torch.control.differentiable.step_map import AutogradStep, step_map, stepped
+from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.errors import SalocError, check_within
 from saloc_torch.predictors.base import Predictor
 
 
 class Pursuit(NamedTuple):
-    """What happened at each tick."""
+    """What happened at each tick. The sizes are the drone's."""
 
     states: Tensor
     """The pursuer's, before the tick's command: (streams, ticks, 9)."""
@@ -29,20 +32,34 @@ class Pursuit(NamedTuple):
 class Rollout:
     """Pursuers that start in `state` (streams, 9). Each call to `follow` carries on where the last ended.
 
-    The MPC is solved to convergence at every tick. `plant` is the simulated drone; by default it is the model
-    in `mpc.problem`.
+    The MPC is solved to convergence at every tick. `plant` is the simulated vehicle, or one for each stream;
+    by default it is the one in `mpc.problem`. `latency` is, for each stream, the seconds that a command takes
+    to act, in whole ticks; the MPC is not told of it.
     """
 
     def __init__(
-        self, predictor: Predictor, mpc: DifferentiableMPC, state: Tensor, plant: DroneModel | None = None
+        self,
+        predictor: Predictor,
+        mpc: DifferentiableMPC,
+        state: Tensor,
+        plant: Vehicle | Sequence[Vehicle] | None = None,
+        latency: Sequence[float] | None = None,
     ) -> None:
         problem = mpc.problem
         for key, needed in (("step", problem.step), ("horizon", problem.horizon), ("dim", 3)):
             if (found := getattr(predictor, key)) != needed:
                 raise SalocError(f"{predictor.label} has {key}={found}, but the MPC needs {needed}.")
+        for name, each in (("plant", plant), ("latency", latency)):
+            if isinstance(each, Sequence) and len(each) != len(state):
+                raise SalocError(f"{name} has {len(each)} entries for {len(state)} streams.")
+        for seconds in latency or ():
+            check_within(0, 1, latency=seconds)
         self.predictor, self.mpc, self.state = predictor, mpc, state
-        self._plant = StepMap((plant or problem.model).parameters, predictor.dt, state.dtype, state.device)
-        self._hover = state.new_tensor(hover_command(problem.model.parameters))
+        self._plant = _stepping(plant or problem.pursuer, predictor.dt, state)
+        self._rest = state.new_tensor(problem.pursuer.rest_command())
+        self._delays = [round(seconds / predictor.dt) for seconds in latency or [0] * len(state)]
+        longest = max(self._delays, default=0)
+        self._sent = deque([self._rest.expand(len(state), -1)] * longest, maxlen=longest + 1)
         self._guess: Tensor | None = None
 
     def follow(self, observed: Tensor, truth: Tensor) -> Pursuit:
@@ -65,23 +82,38 @@ class Rollout:
             warnings.warn(
                 "Some MPC problems were not solved; their pursuers hovered.", RuntimeWarning, stacklevel=2
             )
-        costs = self.mpc.problem.cost(*(part.unbind(-1) for part in (states, truth, commands)))  # type: ignore[arg-type]
+        places = self.mpc.problem.follow.place(states, truth.unsqueeze(2)).squeeze(2)
+        costs = self.mpc.problem.cost(*(part.unbind(-1) for part in (states, places, commands)))  # type: ignore[arg-type]
         return Pursuit(states, commands, forecasts, torch.as_tensor(costs))
 
     def detach(self) -> None:
         """Cut the autograd graph behind the pursuers and the predictor, so that memory stays bounded."""
         self.state = self.state.detach()
+        self._sent = deque([command.detach() for command in self._sent], maxlen=self._sent.maxlen)
         self.predictor.detach()
 
     def _tick(self, position: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        state, predictor = self.state, self.predictor
-        predictor.update(position, state)
+        state, predictor, problem = self.state, self.predictor, self.mpc.problem
+        predictor.update(position, problem.pursuer.in_space(state))
         forecast = predictor.predict()
         path = torch.cat((predictor.position().unsqueeze(1), forecast), dim=1)
         velocities = path.diff(dim=1) / predictor.step
         last = 2 * velocities[:, -1:] - velocities[:, -2:][:, :1]  # extrapolated, as in the closed loop
-        reference = torch.cat((path, torch.cat((velocities, last), dim=1)), dim=2)
-        plan = self.mpc.solve(state, reference.to(state), self._guess)
-        command = torch.where(plan.converged.unsqueeze(1), plan.commands[:, 0], self._hover)
-        self._guess, self.state = plan.commands.detach(), self._plant(torch.cat((state, command), dim=1))
+        target = torch.cat((path, torch.cat((velocities, last), dim=1)), dim=2).to(state)
+        radius = predictor.radius().to(state) if problem.follow.keep_away and predictor.calibration else None
+        reference = problem.follow.place(state, target)
+        plan = self.mpc.solve(state, reference, self._guess, target=target, radius=radius)
+        command = torch.where(plan.converged.unsqueeze(1), plan.commands[:, 0], self._rest)
+        self._sent.appendleft(command)
+        acting = torch.stack(tuple(self._sent))[self._delays, range(len(state))]
+        self._guess, self.state = plan.commands.detach(), self._plant(torch.cat((state, acting), dim=1))
         return state, command, forecast, plan.converged
+
+
+def _stepping(plant: Vehicle | Sequence[Vehicle], dt: float, like: Tensor) -> Callable[[Tensor], Tensor]:
+    if isinstance(plant, Vehicle):
+        return step_map(plant.equations[0], plant.parameter_values, dt, like.dtype, like.device)
+    if len({each.equations[0] for each in plant}) > 1:
+        raise SalocError("The plants of one rollout may differ in their parameters alone.")
+    parameters = like.new_tensor([each.parameter_values for each in plant]).unbind(1)
+    return AutogradStep(functools.partial(stepped, plant[0].equations[0], parameters, dt), like.shape[1])

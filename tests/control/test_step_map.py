@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from saloc_torch.control.differentiable.step_map import StepMap
+from saloc_torch.control.differentiable.step_map import step_map
 from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
 
 
@@ -9,7 +9,7 @@ from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
 @pytest.mark.parametrize("seed", range(3))
 def test_value_and_derivatives_are_those_of_rk4(model, seed):
     node, costate = torch.randn(22, generator=torch.Generator().manual_seed(seed)).double().split((13, 9))
-    step = StepMap(model.parameters, 0.1, torch.float64, torch.device("cpu"))
+    step = step_map(model.equations[0], model.parameters, 0.1, torch.float64, torch.device("cpu"))
 
     def plain(z):
         return torch.stack(rk4(z[:9].unbind(), z[9:].unbind(), model.parameters, 0.1, torch))

@@ -185,7 +185,8 @@ def test_both_torch_solvers_import_without_casadi():
 
 
 def test_real_time_solver_settles_on_the_solution_for_the_model_it_was_given():
-    solver = TorchSolver(MPCProblem(horizon=WINDY.horizon, state_weights=WINDY.state_weights))
+    weights = {"state_weights": WINDY.state_weights, "command_weights": WINDY.command_weights}
+    solver = TorchSolver(MPCProblem(horizon=WINDY.horizon, **weights))
     solver.set_model(WINDY.model)
     state, reference = problems(10, 1.0, WINDY.horizon)
     plan = DifferentiableMPC(WINDY).solve(state, reference)

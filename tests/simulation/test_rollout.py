@@ -7,7 +7,7 @@ from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
 from saloc_torch.errors import SalocError
-from saloc_torch.forecasting.forecasters import with_velocities
+from saloc_torch.sightings import with_velocities
 from saloc_torch.simulation.rollout import Rollout
 
 SHORT = {"dt": 0.05, "step": 0.1, "horizon": 2}
@@ -75,7 +75,9 @@ def test_gradcheck_through_a_short_closed_loop_that_saturates():
 def test_gives_the_mpc_the_closed_loops_reference(monkeypatch):
     mpc, references = DifferentiableMPC(), []
     solve = mpc.solve
-    monkeypatch.setattr(mpc, "solve", lambda *inputs: references.append(inputs[1]) or solve(*inputs))
+    monkeypatch.setattr(
+        mpc, "solve", lambda *given, **more: references.append(given[1]) or solve(*given, **more)
+    )
     truth = weave(8, 0.02)[:1].double()
     Rollout(saloc_torch.make_predictor("kalman-ca").double(), mpc, torch.zeros(1, 9).double()).follow(
         truth[..., :3], truth

@@ -12,21 +12,17 @@ from pathlib import Path
 import filelock
 
 from saloc_torch.cache import cache_root
-from saloc_torch.control import problem
 from saloc_torch.control.acados import generate
 from saloc_torch.control.acados.install import WITHOUT_ACADOS, Install, casadi_version, find_compiler
-from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.vehicles import crazyflie
+from saloc_torch.control.vehicles import tracing
 from saloc_torch.errors import SalocError
 
 SEAL = "seal.sha256"  # written last, so a folder without a matching one was never finished or is damaged
 
 
-def solver_folder(mpc: MPCProblem, install: Install) -> Path:
+def solver_folder(mpc: generate.Structure, install: Install) -> Path:
     """The folder of a compiled solver for this problem, built now if it is missing or damaged."""
-    sources = [
-        Path(str(module.__file__)).read_text(encoding="utf-8") for module in (crazyflie, problem, generate)
-    ]
+    sources = [Path(str(module.__file__)).read_text(encoding="utf-8") for module in (tracing, generate)]
     key = repr((mpc, install.fingerprint(), casadi_version(), platform.machine(), sources))
     folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:20]
     try:
@@ -58,7 +54,7 @@ def _is_sealed(folder: Path) -> bool:
     return (folder / SEAL).exists() and (folder / SEAL).read_bytes() == _digest(folder)
 
 
-def _build(mpc: MPCProblem, folder: Path) -> None:
+def _build(mpc: generate.Structure, folder: Path) -> None:
     find_compiler()
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()

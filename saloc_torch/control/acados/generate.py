@@ -9,51 +9,74 @@ import sys
 import tempfile
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from saloc_torch.control.acados.install import find_acados
+from saloc_torch.control.constraints import NEAREST
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.vehicles.crazyflie import COMMAND_SIZE, STATE_SIZE, derivative, hover_command
+from saloc_torch.control.vehicles.tracing import Program
 
 MODEL_NAME = "saloc_mpc"
 JSON_NAME = "solver.json"
+ROW_UNIT = 1000.0  # a half-space is divided by this and its price multiplied, which suits HPIPM's tolerances
+NO_UPPER_BOUND = 1000.0
 
 
-def describe(template: ModuleType, problem: MPCProblem, folder: Path) -> Any:
+class Structure(NamedTuple):
+    """All that is compiled in. Parameters, weights, bounds and obstacles are set as the solver runs."""
+
+    dynamics: Program
+    states: int
+    commands: int
+    half_spaces: int
+    horizon: int
+    step: float
+
+    @classmethod
+    def of(cls, problem: MPCProblem) -> "Structure":
+        vehicle, count = problem.pursuer, NEAREST * problem.is_constrained
+        sizes = len(vehicle.states), len(vehicle.commands), count
+        return cls(vehicle.equations[0], *sizes, int(problem.horizon), float(problem.step))
+
+
+def describe(template: ModuleType, problem: Structure, folder: Path) -> Any:
     """The problem as an `AcadosOcp`, in calls that both old and new releases of acados have."""
     import casadi
 
-    state, command = casadi.SX.sym("x", STATE_SIZE), casadi.SX.sym("u", COMMAND_SIZE)
-    parameters = casadi.SX.sym("p", len(problem.model.parameters))
-    slope = derivative(
-        casadi.vertsplit(state), casadi.vertsplit(command), casadi.vertsplit(parameters), casadi
-    )
+    size, nodes, count = problem.states, problem.states + problem.commands, problem.half_spaces
+    state, command = casadi.SX.sym("x", size), casadi.SX.sym("u", problem.commands)
+    model = casadi.SX.sym("p", problem.dynamics.inputs - nodes)
+    rows, bounds = casadi.SX.sym("rows", size, count), casadi.SX.sym("bounds", count)
+    slope = problem.dynamics(casadi.vertsplit(casadi.vertcat(state, command, model)), casadi)
 
     ocp = template.AcadosOcp()
     ocp.name = ocp.model.name = MODEL_NAME  # old releases name the library after one, new ones the other
-    ocp.model.x, ocp.model.u, ocp.model.p = state, command, parameters
-    ocp.model.xdot = casadi.SX.sym("xdot", STATE_SIZE)
+    ocp.model.x, ocp.model.u, ocp.model.p = state, command, casadi.vertcat(model, casadi.vec(rows), bounds)
+    ocp.model.xdot = casadi.SX.sym("xdot", size)
     ocp.model.f_expl_expr = casadi.vertcat(*slope)
-    ocp.parameter_values = np.array(problem.model.parameters, dtype=float)
+    ocp.parameter_values = np.ones(ocp.model.p.numel())
 
-    outputs = np.eye(STATE_SIZE + COMMAND_SIZE)
+    outputs = np.eye(nodes)
     ocp.cost.cost_type = ocp.cost.cost_type_e = "LINEAR_LS"
-    ocp.cost.Vx, ocp.cost.Vu, ocp.cost.Vx_e = (
-        outputs[:, :STATE_SIZE],
-        outputs[:, STATE_SIZE:],
-        np.eye(STATE_SIZE),
-    )
-    # acados takes the Cholesky factor of W, so a weight of zero needs a floor.
-    weights = np.maximum([*problem.state_weights, *problem.command_weights], 1e-12)
-    ocp.cost.W, ocp.cost.W_e = np.diag(weights), np.diag(weights[:STATE_SIZE])
-    ocp.cost.yref = np.array([0.0] * STATE_SIZE + hover_command(problem.model.parameters))
-    ocp.cost.yref_e = np.zeros(STATE_SIZE)
+    ocp.cost.Vx, ocp.cost.Vu, ocp.cost.Vx_e = outputs[:, :size], outputs[:, size:], np.eye(size)
+    ocp.cost.W, ocp.cost.W_e = np.eye(nodes), np.eye(size)
+    ocp.cost.yref, ocp.cost.yref_e = np.zeros(nodes), np.zeros(size)
 
-    ocp.constraints.lbu, ocp.constraints.ubu = problem.bounds
-    ocp.constraints.idxbu = np.arange(COMMAND_SIZE)
-    ocp.constraints.x0 = np.zeros(STATE_SIZE)
+    ocp.constraints.lbu, ocp.constraints.ubu = -np.ones(problem.commands), np.ones(problem.commands)
+    ocp.constraints.idxbu = np.arange(problem.commands)
+    ocp.constraints.x0 = np.zeros(size)
+    # acados halves the whole cost, and multiplies each stage's but the last by the step.
+    for end, price in (("", ROW_UNIT**2 / 2 / problem.step), ("_e", ROW_UNIT**2 / 2)) if count else ():
+        setattr(ocp.model, f"con_h_expr{end}", (rows.T @ state - bounds) / ROW_UNIT)
+        setattr(ocp.constraints, f"idxsh{end}", np.arange(count))
+        for part, values in (
+            (ocp.constraints, {"lh": 0.0, "uh": NO_UPPER_BOUND}),
+            (ocp.cost, {"Zl": price, "Zu": 1.0, "zl": 0.0, "zu": 0.0}),
+        ):
+            for name, value in values.items():
+                setattr(part, name + end, np.full(count, value))
 
     options = ocp.solver_options
     if hasattr(options, "N_horizon"):
@@ -68,7 +91,7 @@ def describe(template: ModuleType, problem: MPCProblem, folder: Path) -> Any:
     return ocp
 
 
-def generate(problem: MPCProblem, folder: Path) -> None:
+def generate(problem: Structure, folder: Path) -> None:
     """Write the solver's C code into `folder`, and compile it."""
     install = find_acados()
     with tempfile.TemporaryDirectory() as scratch:

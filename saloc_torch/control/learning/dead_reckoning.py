@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -16,12 +17,39 @@ KEPT_COMMANDS = 256
 BIAS_MEMORY = 0.25  # seconds over which a reported velocity is compared with the change of position
 
 
-class Reckoner:
-    """Learns the model from measurements, and predicts with it. Times are those at the drone."""
+class CommandLog:
+    """The latest commands, with the times from which they act. Before the first, `rest` does."""
 
-    def __init__(self, prior: DroneModel) -> None:
+    def __init__(self, rest: Sequence[float]) -> None:
+        self._commands = deque([(-math.inf, list(rest))], maxlen=KEPT_COMMANDS)
+
+    def add(self, time: float, command: Array) -> Array:
+        self._commands.append((max(time, self._commands[-1][0]), command.tolist()))
+        return command
+
+    def acting(self, start: float, end: float) -> list[tuple[float, list[float]]]:
+        """Each command that acts between two times, in order, with for how long."""
+        spans = []
+        for time, command in reversed(self._commands):
+            if (begin := max(time, start)) < end:
+                spans.append((end - begin, command))
+                end = begin
+            if time <= start:
+                break
+        if start < end:
+            spans.append((end - start, self._commands[0][1]))
+        return spans[::-1]
+
+
+class Reckoner:
+    """Learns the model from measurements, and predicts with it. Times are those at the drone.
+
+    Unless it is `turning`, the yaw is taken to stay as it was measured.
+    """
+
+    def __init__(self, prior: DroneModel, turning: bool = False) -> None:
         self.relearn(prior)
-        self._commands = deque([(-math.inf, hover_command(prior.parameters))], maxlen=KEPT_COMMANDS)
+        self._commands, self._turning = CommandLog(hover_command(prior.parameters)), turning
         self._measurement = self._anchor = (-math.inf, np.zeros(9))
         self._velocity_bias = np.zeros(3)
 
@@ -35,7 +63,7 @@ class Reckoner:
 
     def commanded(self, time: float, command: Array) -> None:
         """A command (4,) acts from `time` on."""
-        self._commands.append((max(time, self._commands[-1][0]), command.tolist()))
+        self._commands.add(time, command)
 
     def measured(self, time: float, state: Array, learn: bool = True) -> None:
         """A state (9,) was true at `time`. Learn only from free flight, not from the ground."""
@@ -48,7 +76,7 @@ class Reckoner:
             self._velocity_bias += (
                 dt * (before[3:6] + state[3:6]) / 2 - state[:3] + before[:3]
             ) / BIAS_MEMORY
-            spans, commands = zip(*self._acting(earlier, time), strict=True)
+            spans, commands = zip(*self._commands.acting(earlier, time), strict=True)
             self._error.learn(before, state, np.dot(spans, commands) / dt, dt)
 
     def state_at(self, time: float) -> Array:
@@ -59,21 +87,9 @@ class Reckoner:
 
     def _flown_to(self, time: float) -> Array:
         start, state, parameters = self._anchor[0], self._anchor[1].tolist(), self.model.parameters
-        for span, (roll, pitch, _, thrust) in self._acting(start, time):
+        for span, (roll, pitch, yaw, thrust) in self._commands.acting(start, time):
             steps = math.ceil(span / LONGEST_STEP)
             for _ in range(steps):
-                state = rk4(state, (roll, pitch, state[8], thrust), parameters, span / steps)
+                turn = math.remainder(yaw - state[8], math.tau) if self._turning else 0.0
+                state = rk4(state, (roll, pitch, state[8] + turn, thrust), parameters, span / steps)
         return np.array(state)
-
-    def _acting(self, start: float, end: float) -> list[tuple[float, list[float]]]:
-        """Each command that acts between two times, in order, with for how long."""
-        spans = []
-        for time, command in reversed(self._commands):
-            if (begin := max(time, start)) < end:
-                spans.append((end - begin, command))
-                end = begin
-            if time <= start:
-                break
-        if start < end:
-            spans.append((end - start, self._commands[0][1]))
-        return spans[::-1]

@@ -1,7 +1,7 @@
-"""The quadrotor model, written once for floats, CasADi and torch.
+"""The quadrotor.
 
 State: position, velocity, roll, pitch, yaw. Command: roll, pitch, yaw, thrust. Units are SI; x is forward,
-y left and z up. The functions take sequences of scalars, and `ops` (`math`, `casadi` or `torch`) supplies
+y left and z up. The functions take sequences of scalars, and `ops` (`math`, `numpy` or `torch`) supplies
 `sin` and `cos` for them.
 """
 
@@ -9,22 +9,44 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from saloc_torch.control.vehicles.base import Scalars, Vehicle, runge_kutta
 from saloc_torch.errors import check_positive, check_within
 
 GRAVITY = 9.81
-STATE_SIZE = 9
-COMMAND_SIZE = 4
+PAPER_MASS = 0.028
+PAPER_MAX_THRUST = 0.4776
 
-Scalars = Sequence[Any]
+
+class Preset(NamedTuple):
+    """How the drone is flown. The last command weight is for the paper's mass."""
+
+    state_weights: tuple[float, ...]
+    command_weights: tuple[float, ...]
+    max_tilt: float
+
+
+PRESETS = {
+    "paper": Preset(
+        (20.0, 20.0, 20.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (100.0, 100.0, 100.0, 100.0), math.radians(15)
+    ),
+    "agile": Preset((200.0, 200.0, 200.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (10.0, 10.0, 1e4, 100.0), 0.5),
+}
 
 
 @dataclass(frozen=True)
-class DroneModel:
-    """The model's parameters. The defaults are the paper's Crazyflie."""
+class DroneModel(Vehicle):
+    """The vehicle `crazyflie`: a quadrotor that holds its own attitude. The defaults are the paper's."""
 
-    mass: float = 0.028
+    states = ("x", "y", "z", "vx", "vy", "vz", "roll", "pitch", "yaw")
+    commands = ("roll", "pitch", "yaw", "thrust")
+    # The most that it can do; a problem's `max_tilt` and `max_thrust` say how much of that is used.
+    command_bounds = ((-1.2, 1.2), (-1.2, 1.2), (-math.pi, math.pi), (0.0, 1e9))
+
+    mass: float = PAPER_MASS
     """Mass in kg."""
     attitude_lag: float = 0.08
     """Time constant in s with which the attitude follows its command."""
@@ -43,6 +65,26 @@ class DroneModel:
     def parameters(self) -> tuple[float, ...]:
         """The fields in the order that `derivative` takes them."""
         return (self.mass, self.attitude_lag, self.drag, *self.push)
+
+    def dynamics(self, state: Scalars, command: Scalars) -> Scalars:
+        return derivative(state, command, self.parameters, np)
+
+    def rest_command(self) -> Scalars:
+        return hover_command(self.parameters)
+
+    def weights(self, preset: str) -> tuple[Sequence[float], Sequence[float]]:
+        """Thrust is weighed by the acceleration that it causes, so that any mass tracks alike."""
+        states, (*angles, thrust), _ = PRESETS[preset]
+        return states, (*angles, thrust * (PAPER_MASS / self.mass) ** 2)
+
+    def command_units(self) -> Sequence[float]:
+        """Each of these is about an acceleration of 1 g. Yaw causes none."""
+        return 1.0, 1.0, math.inf, self.mass * GRAVITY
+
+    def step(self, state: Scalars, command: Scalars, dt: float) -> list[Any]:
+        if type(self) is not DroneModel:
+            return super().step(state, command, dt)
+        return rk4(state, command, self.parameters, dt)  # on plain floats, which is several times faster
 
 
 def hover_command(parameters: Scalars) -> list[Any]:
@@ -78,12 +120,4 @@ def rk4(
     state: Scalars, command: Scalars, parameters: Scalars, dt: float, ops: ModuleType = math
 ) -> list[Any]:
     """The state `dt` later, by one Runge-Kutta step."""
-
-    def slope_after(time: float, slope: Scalars) -> list[Any]:
-        return derivative([x + time * k for x, k in zip(state, slope, strict=True)], command, parameters, ops)
-
-    k1 = derivative(state, command, parameters, ops)
-    k2 = slope_after(dt / 2, k1)
-    k3 = slope_after(dt / 2, k2)
-    k4 = slope_after(dt, k3)
-    return [x + dt / 6 * (a + 2 * (b + c) + d) for x, a, b, c, d in zip(state, k1, k2, k3, k4, strict=True)]
+    return runge_kutta(lambda x: derivative(x, command, parameters, ops), state, dt)

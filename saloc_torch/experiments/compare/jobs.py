@@ -10,24 +10,35 @@ from pathlib import Path
 from saloc_torch.experiments.parcels import Files
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
-from saloc_torch.recipes import Recipe
+from saloc_torch.recipes import Recipe, resolve_vehicle
 from saloc_torch.report.run_folder import RUN_FORMAT, SUMMARY_FILE, UNFINISHED
 
 
 @dataclass(frozen=True)
 class Job:
     settings: RunSettings
-    recipes: tuple[Recipe, Recipe]
-    """The method's and the scenario's."""
+    chosen: tuple[Recipe, Recipe]
+    """The method and the scenario."""
     method: str
     scenario: str
     folder: Path
     """Where the result goes, on the machine that asked for it."""
 
+    @property
+    def recipes(self) -> tuple[Recipe, ...]:
+        """With any other vehicle than the drone as an object, so that its code travels with the job."""
+        return (
+            *self.chosen,
+            *([] if self.settings.mpc.is_drone else [resolve_vehicle(self.settings.mpc.vehicle)]),
+        )
+
     def fingerprint(self, digest: Callable[[Recipe], bytes]) -> str:
         """Differs between two jobs whose settings, input files or objects differ."""
         changed = self.settings.model_dump_json(exclude_defaults=True).encode()
-        return hashlib.sha256(b"".join((changed, *map(digest, self.recipes)))).hexdigest()[:16]
+        if vehicle := self.settings.mpc.vehicle:
+            facts = vehicle.equations, vehicle.parameter_values, vehicle.states, vehicle.commands
+            changed += repr((*facts, vehicle.command_bounds, vehicle.nonholonomic)).encode()
+        return hashlib.sha256(b"".join((changed, *map(digest, self.chosen)))).hexdigest()[:16]
 
     def perform(self, recipes: Sequence[Recipe], scratch: Path) -> Files:
         """The files of its run folder, whether or not it failed."""

@@ -1,0 +1,116 @@
+"""The gradient of the best plan, from the conditions that make it the best."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from saloc_torch.control.constraints import Balls
+from saloc_torch.control.differentiable.box_qp import restricted, times
+from saloc_torch.control.differentiable.newton import minimise
+from saloc_torch.control.differentiable.penalty import Penalty
+from saloc_torch.control.differentiable.shooting import Shooting, costates
+from saloc_torch.control.differentiable.step_map import step_map, stepped
+from saloc_torch.control.vehicles.tracing import Program
+
+# Newton's method squares the error at each step, so what is left after a step this small is rounding.
+TOLERANCES = {torch.float32: 3e-4, torch.float64: 1e-7}
+
+
+class Solve(torch.autograd.Function):
+    """The best plan, differentiated by the implicit function theorem with saturated commands held."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        state: Tensor,
+        wanted: Tensor,
+        weights: Tensor,
+        model: Tensor,
+        centres: Tensor | None,
+        radii: Tensor | None,
+        balls: Balls | None,
+        guess: Tensor | None,
+        mpc: Any,
+    ) -> tuple[Tensor, Tensor]:
+        low, high = (state.new_tensor(bound).repeat(mpc.problem.horizon) for bound in mpc.problem.bounds)
+        ctx.dynamics, ctx.dt = mpc.problem.pursuer.equations[0], mpc.problem.step
+        step = step_map(ctx.dynamics, tuple(model.tolist()), ctx.dt, state.dtype, state.device)
+        if balls and centres is not None and radii is not None:
+            balls = balls._replace(centres=centres.detach(), radii=radii.detach())
+        ctx.problem = problem = Shooting(
+            step, state.detach(), wanted.detach(), weights.detach(), low, high, balls
+        )
+        nodes, converged = minimise(
+            problem, guess, mpc.tolerance or TOLERANCES[state.dtype], mpc.max_iterations
+        )
+        nodes = nodes.masked_fill(problem.cost(nodes).isfinite().logical_not()[:, None, None], torch.nan)
+        ctx.save_for_backward(nodes, converged, model)
+        ctx.mark_non_differentiable(converged)
+        return nodes, converged
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, pull: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        nodes, solved, model = ctx.saved_tensors
+        problem, nodes, pull = ctx.problem.rows(solved), nodes[solved], pull[solved]
+        local = problem.expand(nodes)
+        # How the plan and its costates would shift if `pull` were added to the cost's slopes.
+        free = problem.free(problem.commands(nodes), local.gradient)
+        by_commands = local.sensitivities.flatten(1, 2)
+        slope = times(by_commands.mT, pull.flatten(1)) * free
+        shift = -times(by_commands, torch.linalg.solve_ex(restricted(local.hessian, free), slope).result)
+        shift = shift.view_as(nodes)
+        costate_shift = costates(local.jacobians, pull + times(local.curvatures, shift))
+
+        def all_rows(part: Tensor) -> Tensor:
+            return part.new_zeros(len(solved), *part.shape[1:]).index_put_((solved,), part)
+
+        by_model = None
+        if ctx.needs_input_grad[3]:
+            stages = (nodes[:, :-1], shift[:, :-1], local.costates[:, 1:], costate_shift[:, 1:])
+            by_model = _model_gradient(ctx.dynamics, model, ctx.dt, *stages)
+        by_wanted, by_weights = -problem.weights * shift, (nodes - problem.wanted) * shift
+        by_balls = (
+            list(map(all_rows, _ball_gradients(problem, nodes, shift))) if problem.balls else [None, None]
+        )
+        return (
+            *map(all_rows, (costate_shift[:, 0], by_wanted, by_weights)),
+            by_model,
+            *by_balls,
+            None,
+            None,
+            None,
+        )
+
+
+def _ball_gradients(problem: Shooting, nodes: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
+    """∂/∂centres and ∂/∂radii of the penalty's slopes·shift."""
+    assert problem.balls
+    with torch.enable_grad():
+        centres, radii = (
+            part.detach().requires_grad_() for part in (problem.balls.centres, problem.balls.radii)
+        )
+        size, balls = problem.state.shape[1], problem.balls._replace(centres=centres, radii=radii)
+        return torch.autograd.grad(
+            Penalty.at(balls, nodes[..., :size]).slopes(), (centres, radii), shift[..., :size]
+        )
+
+
+def _model_gradient(
+    dynamics: Program,
+    model: Tensor,
+    dt: float,
+    nodes: Tensor,
+    shift: Tensor,
+    costate: Tensor,
+    costate_shift: Tensor,
+) -> Tensor:
+    """∂/∂model of Σ (λ'·∂f/∂node·shift + δλ'·f)."""
+    with torch.enable_grad():
+        model, nodes = model.detach().requires_grad_(), nodes.detach().requires_grad_()
+        after = torch.stack(stepped(dynamics, model.unbind(), dt, nodes.unbind(-1)), dim=-1)
+        (slope,) = torch.autograd.grad(after, nodes, costate, create_graph=True)
+        total = (slope * shift).sum() + (after * costate_shift).sum()
+        return torch.autograd.grad(total, model, materialize_grads=True)[0]
