@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.namespace import wrapped
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.parts import make_pursuer, make_target
 from saloc_torch.experiments.run_settings import SimulationSettings
 from saloc_torch.forecasting.inbox import numbers
+from saloc_torch.scoring.measures import place_and_error
 from saloc_torch.scoring.metrics import LOST_DISTANCE
 from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.scenarios import resolve
@@ -36,7 +38,8 @@ class PursuitEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
     - Observation: the pursuer's `state`; `target`, the newest sighting less the pursuer's position; and that
       sighting's `age` in seconds, which is −1 before the first.
     - Action: the command, scaled so that −1 and 1 are the MPC's bounds. `action_for` does the scaling.
-    - Reward: minus the tick's cost. An episode ends after `duration`, or when the target is 25 m away.
+    - Reward: minus the tick's cost, which has no term for obstacles or limits. An episode ends after
+      `duration`, or when the target is 25 m away.
     - Info: the `time`, the `sightings` (time, position) that have just arrived, and the `tracking_error`.
 
     Args:
@@ -49,7 +52,11 @@ class PursuitEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
             raise SalocError("The environment draws nothing. To watch a Tracker, give it a folder as `out`.")
         self.settings, self._scenario = SimulationSettings(**settings), resolve(scenario)
         self.problem = self.settings.mpc
-        self._lowest, self._highest = self.problem.bounds
+        # A drone that faces its target has no bound on its yaw. Its action is a heading from −π to π.
+        self._heading = np.isinf(self.problem.bounds[0])
+        self._lowest, self._highest = (
+            np.nan_to_num(b, True, 0, math.pi, -math.pi) for b in self.problem.bounds
+        )
         self._start(0)
         sizes = {"state": len(self._plant.state()), "target": 3, "age": 1}
         self.observation_space: Any = gymnasium.spaces.Dict(
@@ -62,7 +69,8 @@ class PursuitEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
 
     def action_for(self, command: ArrayLike) -> NDArray[np.float32]:
         """The action that gives a command, such as a Tracker's."""
-        share = (np.asarray(command) - self._lowest) / (self._highest - self._lowest)
+        command = np.where(self._heading, wrapped(np.asarray(command)), command)
+        share = (command - self._lowest) / (self._highest - self._lowest)
         return (2 * share - 1).clip(-1, 1).astype(np.float32)
 
     def reset(
@@ -77,7 +85,10 @@ class PursuitEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         if not np.isfinite(share).all():
             raise SalocError(f"An action must be finite, not {action}.")
         command = self._lowest + share.clip(0, 1) * (self._highest - self._lowest)
-        cost = self.problem.cost(self._plant.true_state().tolist(), self._truth.tolist(), command.tolist())
+        state = self._plant.true_state()
+        if self._heading.any():
+            command[self._heading] = state[8] + wrapped(command[self._heading] - state[8])
+        cost = self.problem.cost(state.tolist(), self._place, command.tolist())
         self._plant.apply(command)
         self._tick += 1
         observation, info = self._sense()
@@ -102,11 +113,15 @@ class PursuitEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
             self._plant.state().copy(),
             self._plant.true_state(),
         )
-        sighting = self._followed.target.sense(time, true_state)
-        self._truth, self._newest = sighting.truth, sighting.samples[-1] if sighting.samples else self._newest
-        seen, position = self._newest or (time + 1, state[:3])
-        observation = {"state": state, "target": position - state[:3], "age": np.array([time - seen])}
-        error = math.dist(true_state[:3], sighting.truth[:3])
+        vehicle = self.problem.pursuer
+        sighting, here = (
+            self._followed.target.sense(time, vehicle.in_space(true_state)),
+            vehicle.in_space(state)[:3],
+        )
+        self._newest = sighting.samples[-1] if sighting.samples else self._newest
+        seen, position = self._newest or (time + 1, here)
+        observation = {"state": state, "target": position - here, "age": np.array([time - seen])}
+        self._place, error = place_and_error(self.problem, true_state, sighting.truth)
         return observation, {"time": time, "sightings": tuple(sighting.samples), "tracking_error": error}
 
 
