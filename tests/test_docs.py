@@ -36,7 +36,15 @@ def test_examples_run(example, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/getting-started.md", "docs/api.md", "docs/adaptive.md", "docs/forecasting.md"]
+    "page",
+    [
+        "README.md",
+        "docs/getting-started.md",
+        "docs/api.md",
+        "docs/adaptive.md",
+        "docs/forecasting.md",
+        "docs/tracker.md",
+    ],
 )
 def test_python_in_the_docs_runs(page, capsys):
     exec("\n".join(blocks(page, "python")), {"__name__": "docs"})

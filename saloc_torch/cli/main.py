@@ -18,6 +18,7 @@ COMMANDS = {
     "tune": "Learn a method's parameters by gradient descent.",
     "report": "Draw the report of a run or a comparison, finished or not.",
     "fly": "Follow a target with a Crazyflie.",
+    "ros": "Run a tracker as a ROS 2 node. Flags for ROS go last, after --ros-args.",
     "emulate": "Serve a software Crazyflie on loopback.",
     "doctor": "Check acados, CasADi, the compiler and the devices.",
 }
@@ -63,10 +64,16 @@ def _run_command(name: str, arguments: Sequence[str]) -> int:
     if name not in COMMANDS:
         raise unknown_name("command", name, COMMANDS)
     command = importlib.import_module(f"saloc_torch.cli.{name}")
+    marker = getattr(command, "PASSED_ON", None)
+    own = arguments.index(marker) if marker in arguments else len(arguments)
     settings = parse(
-        command.SETTINGS, arguments, f"saloc {name}", COMMANDS[name], getattr(command, "POSITIONAL", None)
+        command.SETTINGS,
+        arguments[:own],
+        f"saloc {name}",
+        COMMANDS[name],
+        getattr(command, "POSITIONAL", None),
     )
-    return int(command.main(settings))
+    return int(command.main(settings, arguments[own:]) if marker else command.main(settings))
 
 
 def console_script() -> int:

@@ -38,8 +38,12 @@ class Parcel(NamedTuple):
 
 def load(path: str, is_track: bool) -> Files:
     """The content of a file, and of those that belong to it, such as a bag's."""
-    files = track_files(Path(path)) if is_track else [Path(path)]
-    return {file.relative_to(Path(path).parent).as_posix(): file.read_bytes() for file in files}
+    named = Path(path)
+    files = track_files(named) if is_track else [named]
+    return {
+        (file.relative_to(named.parent).as_posix() if named.is_dir() else file.name): file.read_bytes()
+        for file in files
+    }
 
 
 def inputs(recipes: Iterable[Recipe]) -> list[tuple[str, bool]]:
