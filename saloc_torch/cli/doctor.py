@@ -89,6 +89,12 @@ def _devices() -> str:
     return f"{', '.join(['cpu', *gpus, *apple])}; torch {torch.__version__}"
 
 
+def _crazyradio() -> str:
+    from saloc_torch.flight.link.radio import describe_dongles
+
+    return describe_dongles()
+
+
 CHECKS: dict[str, Callable[[], str]] = {
     "acados": _acados,
     "CasADi": _casadi,
@@ -96,4 +102,5 @@ CHECKS: dict[str, Callable[[], str]] = {
     "solver": _solver,
     "C kernels": _kernel,
     "devices": _devices,
+    "Crazyradio": _crazyradio,
 }

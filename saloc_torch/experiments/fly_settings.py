@@ -31,6 +31,8 @@ class FlySettings(LoopSettings, OneRun):
     """Only listen to the second Crazyflie, and send it no command."""
     source: Spec | None = None
     """A source of a real target's positions, as file.py:Class."""
+    target_topic: str | None = None
+    """A ROS 2 topic with the target's position: PoseStamped, PointStamped or Odometry."""
     offset: float = 0.4
     """How far above a real target the pursuer flies, in m. Below zero, it flies under it."""
     learn_model: bool = True
@@ -54,8 +56,11 @@ class FlySettings(LoopSettings, OneRun):
             )
         if self.mpc.max_tilt > MAX_TILT:
             raise ValueError(f"mpc.max_tilt must be at most {MAX_TILT} rad in flight.")
-        if self.target_uri and self.source:
-            raise ValueError("Give one target: target_uri or source, not both.")
+        if (
+            len(targets := [name for name in ("target_uri", "source", "target_topic") if getattr(self, name)])
+            > 1
+        ):
+            raise ValueError(f"Give one target, not {' and '.join(targets)}.")
         if (self.listen or self.target_drone) and not self.target_uri:
             raise ValueError("listen and target_drone need a target_uri.")
         if self.target_uri == self.uri:

@@ -16,3 +16,15 @@ class Clock:
     def wait(self, event: threading.Event, seconds: float) -> bool:
         """Give another thread this long to set `event`, and say whether it did."""
         return event.wait(max(seconds, 0))
+
+
+class Timer:
+    """Times a wait for another thread, which a simulator's clock may outrun or leave behind."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._start, self._wall_start = clock, clock.now(), time.monotonic()
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds that have passed on both the clock and the wall."""
+        return min(self._clock.now() - self._start, time.monotonic() - self._wall_start)

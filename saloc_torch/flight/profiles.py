@@ -1,6 +1,7 @@
 """What differs between Crazyflies: the mass, and how thrust turns into a command."""
 
 import math
+import re
 from dataclasses import dataclass, fields, replace
 
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
@@ -9,6 +10,17 @@ from saloc_torch.plugins import Spec, split_spec
 
 LEAST_COMMAND = 1000  # the firmware reads less as zero
 MOST_COMMAND = 60000  # and caps more
+LINEAR_SINCE = "2025.12.1"
+
+
+def release_of(tag: str) -> tuple[int, ...] | None:
+    """The release that a firmware's tag names, in a form that can be compared.
+
+    >>> release_of("2025.09 +37"), release_of("NA")
+    ((2025, 9), None)
+    """
+    match = re.match(r"20\d\d(\.\d+)+", tag)
+    return tuple(map(int, match[0].split("."))) if match else None
 
 
 @dataclass(frozen=True)
@@ -20,11 +32,17 @@ class DroneProfile:
     thrust_gain: float
     thrust_exponent: float = 1.0
     thrust_offset: float = 0.0
+    firmware: str | None = None
+    """The oldest release of the firmware that has this thrust curve."""
 
     def __post_init__(self) -> None:
         check_positive(mass=self.mass, thrust_gain=self.thrust_gain)
         check_within(0.25, 2, thrust_exponent=self.thrust_exponent)
         check_within(-MOST_COMMAND, LEAST_COMMAND, thrust_offset=self.thrust_offset)
+        if self.firmware is not None and not (isinstance(self.firmware, str) and release_of(self.firmware)):
+            raise SalocError(
+                f'firmware must be a release in quotes, such as "2025.02", not {self.firmware!r}.'
+            )
         if self.max_thrust < 1.1 * self.mass * GRAVITY:
             raise SalocError(f"A drone with {self.max_thrust:.3g} N of thrust cannot fly {self.mass:g} kg.")
 
@@ -47,9 +65,9 @@ class DroneProfile:
 
 
 PROFILES = {
-    "cf21": DroneProfile(mass=0.029, thrust_gain=65535 / (4 * 0.12)),
-    "cf21-thrust-upgrade": DroneProfile(mass=0.0325, thrust_gain=65535 / (4 * 0.18)),
-    "cf21-brushless": DroneProfile(mass=0.0393, thrust_gain=65535 / (4 * 0.2)),
+    "cf21": DroneProfile(mass=0.029, thrust_gain=65535 / (4 * 0.12), firmware=LINEAR_SINCE),
+    "cf21-thrust-upgrade": DroneProfile(mass=0.0325, thrust_gain=65535 / (4 * 0.18), firmware=LINEAR_SINCE),
+    "cf21-brushless": DroneProfile(mass=0.0393, thrust_gain=65535 / (4 * 0.2), firmware=LINEAR_SINCE),
     "crazysim": DroneProfile(
         mass=0.028, thrust_gain=24.5307 * 7460.8 / 2, thrust_exponent=0.5, thrust_offset=-24.5307 * 380.8359
     ),
@@ -68,4 +86,5 @@ def make_profile(spec: Spec) -> DroneProfile:
     known = [field.name for field in fields(DroneProfile)]
     for key in changes.keys() - known:
         raise unknown_name("drone option", key, known)
-    return replace(PROFILES[name], **changes)
+    is_own_curve = any(key.startswith("thrust_") for key in changes)
+    return replace(PROFILES[name], **{"firmware": None} | changes if is_own_curve else changes)

@@ -1,121 +1,134 @@
-"""The closed loop's four parts in flight, each under the supervisor."""
+"""The tracker's share of a flight: the closed loop of a simulation, with the guardian for its plant."""
 
-import math
-from collections.abc import Sequence
+import contextlib
+import socket
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.solvers import make_solver
+from saloc_torch.flight.cockpit import Cockpit
 from saloc_torch.flight.follower import Follower
-from saloc_torch.flight.guardian.ending import EndFlight
-from saloc_torch.flight.guardian.supervisor import Supervisor
-from saloc_torch.flight.sources import RealTarget
-from saloc_torch.flight.worker import Worker
+from saloc_torch.flight.guardian.ending import EndFlight, reason_for
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.messages import Plan
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
+from saloc_torch.scoring.logbook import Logbook
+from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sightings import Forecast, Sample, standing
+from saloc_torch.simulation.closed_loop import ClosedLoop
 from saloc_torch.simulation.interfaces import Sighting, Target
+from saloc_torch.simulation.plants import at_rest
+from saloc_torch.tracker import Tracker
 
 UNKNOWN = np.full(6, np.nan)
-LONGEST_LAG = 0.3  # seconds that the loop may trail the clock
-LONGEST_WARM_UP = 10.0
 
 
-class FlownPlant:
-    """The pursuer. Applying a command waits for the next tick on the clock."""
+class Script(NamedTuple):
+    """A simulated target: followed as it is, or flown by a second drone."""
 
-    def __init__(self, supervisor: Supervisor) -> None:
-        self._supervisor, self._pilot = supervisor, supervisor.pilots[0]
+    target: Target
+    longest_bridge: float
 
-    def state(self) -> Array:
-        return self._pilot.state
 
-    def true_state(self) -> Array:
-        """The drone's own estimate, brought to the instant at which this tick was due."""
-        supervisor = self._supervisor
-        state = self._pilot.state_at(supervisor.now).copy()
-        state[:3] -= state[3:6] * (supervisor.now - supervisor.due)
-        return state
+class Tracking:
+    """Making it builds the solvers. `run` answers the guardian on `wire`, from the first tick of tracking."""
 
-    def apply(self, command: Array) -> None:
-        supervisor = self._supervisor
-        self._pilot.send(command)
-        supervisor.tick(catch_up=True)
-        if supervisor.now - supervisor.due > LONGEST_LAG:
-            supervisor.doubt("The loop cannot keep up with the clock.")
+    def __init__(
+        self,
+        plan: Plan,
+        wire: socket.socket,
+        forecaster: Forecaster,
+        script: Script | None,
+        solver: str,
+        learn: bool,
+    ) -> None:
+        self._cockpit, self._problem = Cockpit(wire), plan.drones[0].problem
+        cockpit, problem = self._cockpit, self._problem
+        envelope = Envelope(plan.limits, problem.max_tilt)
+        self._followers = [
+            Follower(cockpit, index, drone, make_solver(solver, drone.problem), envelope, learn)
+            for index, drone in enumerate(plan.drones)
+        ]
+        self._shadow_solver = make_solver(solver, problem)
+        target: Target
+        if script is None:
+            target = OffsetTarget(cockpit, plan.offset)
+        else:
+            target = VirtualTarget(cockpit, script, plan.limits.target_patience)
+            if len(plan.drones) > 1:
+                target = OffsetTarget(cockpit, plan.offset, (self._followers[1], target))
+        tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0], problem)
+        self._loop = ClosedLoop(
+            cockpit, target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
+        )
+
+    def warm_up(self, starts: Sequence[Array]) -> None:
+        """First calls are slow, so they are made on the ground."""
+        solvers = (self._shadow_solver, *(follower.solver for follower in self._followers))
+        for solver, start in zip(solvers, (starts[0], *starts), strict=True):
+            solver.command(at_rest(start), standing(start, self._problem.horizon))
+
+    def run(self, duration: float) -> None:
+        shadow = Shadow(self._problem, self._shadow_solver)
+        try:
+            self._loop.run(duration, Logbook(self._problem, self._cockpit.record, shadow, learned=True))
+        except BaseException as error:
+            self._cockpit.finish(reason_for(error))
+        else:
+            self._cockpit.finish()
 
 
 class VirtualTarget:
-    """A simulated target. Its scenario may be a user's code."""
+    """A simulated target, which is lost when its samples stop."""
 
-    def __init__(self, target: Target, longest_bridge: float, worker: Worker, supervisor: Supervisor) -> None:
-        self._target, self._longest_bridge = target, longest_bridge
-        self._worker, self._supervisor = worker, supervisor
+    def __init__(self, cockpit: Cockpit, script: Script, patience: float) -> None:
+        self._cockpit, self._script, self._patience = cockpit, script, patience
         self._seen = 0.0
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
-        supervisor = self._supervisor
-        sighting = self._worker.call(lambda: self._target.sense(time, pursuer.copy()))
-        if sighting is None:
-            supervisor.doubt("The scenario has stalled.")
-            return Sighting([], UNKNOWN, standing(pursuer[:3], supervisor.pilots[0].problem.horizon))
+        with _errors_of("scenario"):
+            sighting = self._script.target.sense(time, pursuer.copy())
         self._seen = time if sighting.samples else self._seen
-        if time - self._seen > self._longest_bridge:
-            supervisor.doubt("The target is lost.", supervisor.limits.target_patience)
+        if time - self._seen > self._script.longest_bridge:
+            self._cockpit.doubt("The target is lost.", self._patience)
         return sighting
 
 
 class OffsetTarget:
-    """The point `offset` above a real target. With a `follower`, we fly that target along a `script`."""
+    """The point `offset` above a real target. If it is `flown`, a follower flies it along a script."""
 
-    def __init__(
-        self,
-        target: RealTarget,
-        offset: float,
-        supervisor: Supervisor,
-        flown: tuple[Follower, Target] | None = None,
-    ) -> None:
-        self._target, self._supervisor, self._flown = target, supervisor, flown
+    def __init__(self, cockpit: Cockpit, offset: float, flown: tuple[Follower, Target] | None = None) -> None:
+        self._cockpit, self._flown = cockpit, flown
         self._shift = np.array([0, 0, offset, 0, 0, 0])
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
-        target, due, plan = self._target, self._supervisor.due, None
+        view, plan = self._cockpit.view, None
         if self._flown:
             follower, script = self._flown
             plan = script.sense(time, pursuer - np.append(self._shift, np.zeros(3))).plan
             assert plan is not None
-            follower.pilot.send(follower.command(time, follower.pilot.state, Forecast(plan)))
+            follower.command(time, view.drones[1].state, Forecast(plan))
             plan = plan + self._shift
-        arrived = [target.unseen.popleft() for _ in range(len(target.unseen))]
-        samples = [Sample(time + (at - due), position + self._shift[:3]) for at, position in arrived]
-        motion = target.motion(due)
-        truth = UNKNOWN if motion is None or target.is_lost(due) else motion + self._shift
+        samples = [Sample(time + since, position + self._shift[:3]) for since, position in view.samples]
+        truth = UNKNOWN if view.target is None else view.target + self._shift
         return Sighting(samples if time else samples[-1:], truth, plan)
 
 
-class GuardedForecaster:
-    """Runs a forecaster on a worker, and has the drone hold while it gives no usable forecast."""
-
-    def __init__(self, forecaster: Forecaster, worker: Worker, supervisor: Supervisor) -> None:
-        self._forecaster, self._worker, self._supervisor = forecaster, worker, supervisor
-        self._horizon, state = supervisor.pilots[0].problem.horizon, supervisor.pilots[0].state
-        self._waiting: Sequence[Sample] = []
-        if isinstance(forecaster, PlanReader):
-            forecaster.plan = standing(state[:3], self._horizon)
-        # Warms the worker, and shows which parts this method's forecasts have.
-        blank = worker.call(lambda: forecaster.forecast(0.0, [], state), LONGEST_WARM_UP)
-        if blank is None:
-            raise EndFlight("The forecast has stalled.")
-        self._blank = blank._replace(status="tracking")
+class _NamedForecaster(NamedTuple):
+    forecaster: Forecaster
 
     def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
-        assert pursuer is not None
-        self._waiting, forecast = [*self._waiting, *samples], None
-        if not self._worker.busy:
-            samples, self._waiting = self._waiting, []
-            forecast = self._worker.call(lambda: self._forecaster.forecast(time, samples, pursuer.copy()))
-        if forecast is None:
-            self._supervisor.doubt("The forecast has stalled.")
-            return self._blank._replace(reference=standing(pursuer[:3], self._horizon))
-        if not math.isfinite(np.abs(forecast.reference).max()):
-            self._supervisor.doubt("The forecast is not finite.")
-        return forecast
+        with _errors_of("predictor"):
+            return self.forecaster.forecast(time, samples, pursuer)
+
+
+@contextlib.contextmanager
+def _errors_of(part: str) -> Iterator[None]:
+    """Say whose an error is, where the code may be a user's."""
+    try:
+        yield
+    except BaseException as error:
+        raise EndFlight(f"The {part} raised {reason_for(error)}") from error

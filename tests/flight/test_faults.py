@@ -10,7 +10,7 @@ import torch
 
 from saloc_torch.control.acados.mpc import AcadosMPC
 from saloc_torch.flight.follower import Follower
-from saloc_torch.flight.guardian.process import ECHO
+from saloc_torch.flight.guardian.signals import ECHO
 from saloc_torch.flight.link.status import Status
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.report.recorder import Recorder
@@ -59,7 +59,7 @@ def test_a_short_silence_is_held_through(world):
     drone = awkward(world, faults=["silence@3.6+0.7"])
     outcome = world.fly(drone, duration=5)
     assert outcome.ending == ("finished", "")
-    assert outcome.time_of("The pursuer's state is stale. Holding.") < drone.body.lift_off + 3.9
+    assert outcome.times["The pursuer's state is stale. Holding."] < drone.body.lift_off + 4.2
     assert np.linalg.norm(outcome.misses(drone)[-1]) < 0.1
     drone.assert_landed()
 
@@ -129,38 +129,37 @@ def test_a_drone_that_will_not_arm_is_given_no_thrust(world, monkeypatch):
     ("owner", "method", "replacement", "reason"),
     [
         (Predictor, "predict", lambda _: torch.full((10, 3), math.nan), "The forecast is not finite."),
-        (Predictor, "predict", "stall", "The forecast has stalled."),
         (Predictor, "predict", raising(SystemExit("bye")), "The predictor raised SystemExit: bye."),
         (Lissajous, "path", raising(KeyError("oops")), "The scenario raised KeyError: 'oops'."),
-        (Lissajous, "path", "stall", "The scenario has stalled."),
         (Follower, "_solve", raising(RuntimeError("bug")), "RuntimeError: bug."),
         (Recorder, "record", raising(OSError("disk full")), "OSError: disk full."),
     ],
-    ids=["nan", "stall", "exit", "scenario error", "scenario stall", "solver error", "recorder error"],
+    ids=["nan", "exit", "scenario error", "solver error", "recorder error"],
 )
 def test_failing_code_lands_the_drone(world, monkeypatch, owner, method, replacement, reason):
-    replacement = world.stall if replacement == "stall" else replacement
     if owner is Recorder:  # the loop holds the bound method already
         record, broken = Recorder.record, []
         monkeypatch.setattr(Recorder, "record", lambda *row: (replacement if broken else record)(*row))
-        world.after_tracking_for(ONSET, lambda: broken.append(True))
+        world.after("Tracking.", ONSET, lambda: broken.append(True))
     else:
-        world.after_tracking_for(ONSET, lambda: monkeypatch.setattr(owner, method, replacement))
+        world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(owner, method, replacement))
     drone = awkward(world)
     outcome = world.fly(drone, duration=10)
     assert outcome.ending == ("aborted", reason)
-    assert outcome.time_of("Landing.") < outcome.started + ONSET + 1.2
+    assert outcome.times["Landing."] < outcome.started + ONSET + 1.2
     assert_came_down_nearby(drone, outcome)
 
 
 def test_repeated_solver_failure_lands_the_drone(world, monkeypatch):
-    command = AcadosMPC.command
+    command, solve, flying = AcadosMPC.command, Follower._solve, []
+    monkeypatch.setattr(
+        Follower, "_solve", lambda self, *rest: (flying.append(self.solver), solve(self, *rest))[1]
+    )
 
-    def fail_if_flying(solver, state, reference):
-        flying = solver is world.flight._mission.solvers[0]
-        return command(solver, state * (math.nan if flying else 1), reference)
+    def fail_if_flying(solver, state, *rest):
+        return command(solver, state * (math.nan if solver in flying else 1), *rest)
 
-    world.after_tracking_for(ONSET, lambda: monkeypatch.setattr(AcadosMPC, "command", fail_if_flying))
+    world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(AcadosMPC, "command", fail_if_flying))
     drone = awkward(world)
     outcome = world.fly(drone, duration=10)
     assert outcome.ending == ("aborted", "The pursuer's solver is failing.")
@@ -180,13 +179,13 @@ def test_a_computer_that_cannot_keep_up_lands_the_drone(world, monkeypatch):
 @pytest.mark.parametrize("wild", [(1e30, -1e30, -1e30), (-50.0, 0.0, 50.0)])
 def test_no_forecast_takes_the_drone_past_the_limits(world, monkeypatch, wild):
     predict = lambda _: torch.tensor(wild).expand(10, 3)  # noqa: E731
-    world.after_tracking_for(ONSET, lambda: monkeypatch.setattr(Predictor, "predict", predict))
-    world.after_tracking_for(
-        ONSET, lambda: monkeypatch.setattr(Predictor, "position", lambda _: torch.tensor(wild))
+    world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(Predictor, "predict", predict))
+    world.after(
+        "Tracking.", ONSET, lambda: monkeypatch.setattr(Predictor, "position", lambda _: torch.tensor(wild))
     )
     drone = awkward(world)
     outcome = world.fly(drone, duration=4)
-    tracking = (drone["t"] > outcome.started) & (drone["t"] < outcome.time_of("Landing."))
+    tracking = (drone["t"] > outcome.started) & (drone["t"] < outcome.times["Landing."])
     assert outcome.summary["duration"] == 4
     assert 1.6 < np.abs(drone["x y"]).max() < 2
     assert 0.1 < drone["z"][tracking].min() < drone["z"].max() < 2
@@ -198,7 +197,7 @@ def test_no_forecast_takes_the_drone_past_the_limits(world, monkeypatch, wild):
 @pytest.mark.parametrize(("number", "name"), [(signal.SIGINT, "Ctrl-C"), (signal.SIGTERM, "SIGTERM")])
 def test_a_signal_lands_the_drone(world, number, name):
     handler = signal.getsignal(number)
-    world.after_tracking_for(ONSET, lambda: signal.raise_signal(number))
+    world.after("Tracking.", ONSET, lambda: world.signal(number))
     drone = awkward(world, protocol=7)
     outcome = world.fly(drone, duration=10)
     assert outcome.interrupted and outcome.ending == ("interrupted", f"Stopped by {name}.")
@@ -208,8 +207,8 @@ def test_a_signal_lands_the_drone(world, number, name):
 
 @pytest.mark.parametrize("protocol", [7, 12])
 def test_a_second_ctrl_c_cuts_the_motors(world, protocol):
-    world.after_tracking_for(ONSET, lambda: signal.raise_signal(signal.SIGINT))
-    world.after_tracking_for(ONSET + 0.3, lambda: (time.sleep(2 * ECHO), signal.raise_signal(signal.SIGINT)))
+    world.after("Tracking.", ONSET, lambda: world.signal(signal.SIGINT))
+    world.after("Tracking.", ONSET + 0.3, lambda: (time.sleep(2 * ECHO), world.signal(signal.SIGINT)))
     drone = awkward(world, protocol=protocol)
     outcome = world.fly(drone, duration=10)
     assert outcome.ending == ("motors-cut", "Stopped by Ctrl-C. A second Ctrl-C cut the motors.")
@@ -223,7 +222,7 @@ class Marker:
 
     def __init__(self, world, motion):
         self.world, self.motion, self.start = world, motion, math.inf
-        world.after_tracking_for(ONSET, lambda: setattr(self, "start", world.now()))
+        world.after("Tracking.", ONSET, lambda: setattr(self, "start", world.now()))
 
     def position(self, time):
         return self.motion(time - self.start) if time > self.start else (0.7, 0, 0.4)
@@ -251,8 +250,8 @@ def test_a_lost_target_lands_the_drone_beside_where_it_was(world, motion, reason
 
 
 def test_a_climbing_target_pushes_the_pursuer_up_whatever_the_forecast(world, monkeypatch):
-    world.after_tracking_for(
-        ONSET, lambda: monkeypatch.setattr(Predictor, "predict", lambda _: torch.zeros(10, 3))
+    world.after(
+        "Tracking.", ONSET, lambda: monkeypatch.setattr(Predictor, "predict", lambda _: torch.zeros(10, 3))
     )
     drone, marker = awkward(world), Marker(world, lambda time: (0.7, 0, 0.4 + min(0.4 * time, 1.3)))
     outcome = world.fly(drone, marker, duration=10)

@@ -111,7 +111,7 @@ def test_a_drone_that_we_only_listen_to_is_followed_and_left_alone(world, monkey
 
 def test_a_late_and_uneven_source_is_placed_by_its_timestamps(world):
     random, start = np.random.default_rng(0), [math.inf]
-    world.after_tracking_for(0, lambda: start.append(world.now()))
+    world.after("Tracking.", 0, lambda: start.append(world.now()))
 
     def position(time):
         return np.array([0.4 * max(time - start[-1], 0) - 0.5, 0.7, 0.5])

@@ -42,6 +42,7 @@ def assert_refused(world, drone, message, *source, **settings):
         ({"faults": ["diverge"]}, "has not converged"),
         ({"start": (2.5, 0)}, "outside the fence"),
         ({"latency": 0.3}, "round trip"),
+        ({"parameters": ["stabilizer.estimator=1"]}, "stabilizer.estimator is 1, not 2"),
     ],
 )
 def test_a_drone_that_is_not_ready_stays_down(world, emulated, message):
@@ -55,10 +56,39 @@ def test_a_locked_drone_must_be_restarted(world):
     assert_refused(world, drone, "restart it")
 
 
-def test_a_flight_mode_left_by_another_client_is_noticed(world):
-    drone = world.add_drone()
-    drone.emulator.services.parameters.values["flightmode.althold"] = 1
-    assert_refused(world, drone, "flightmode.althold is 1, not 0")
+def test_parameters_left_by_another_program_are_put_right_and_restored(world):
+    drone, in_flight = (
+        world.add_drone(True, parameters=["stabilizer.controller=4", "flightmode.althold=1"]),
+        {},
+    )
+    before = dict(drone.body.parameters)
+    world.after("Tracking.", 0, lambda: in_flight.update(drone.body.parameters))
+    outcome = world.fly(drone, duration=0.1)
+    assert outcome.ending == ("finished", "")
+    assert in_flight == before | {"stabilizer.controller": 1, "flightmode.althold": 0}
+    assert drone.body.parameters == before
+    assert f"{drone.uri} has stabilizer.controller at 4. It is set to 1 for this flight." in outcome.times
+    drone.assert_landed()
+
+
+def test_firmware_older_than_the_thrust_curve_is_refused(world):
+    drone = world.add_drone(firmware="2025.09 +37")
+    assert_refused(world, drone, r'has firmware 2025.09 \+37, .* from 2025.12.1 on.* `firmware: "2025.09"`')
+
+
+@pytest.mark.parametrize(
+    ("firmware", "profile", "warned"),
+    [
+        ("2025.09 +37", {"firmware": "2025.09"}, False),
+        ("2024.2", {"thrust_gain": 1.2e5}, False),
+        ("NA", {}, True),
+    ],
+)
+def test_other_firmware_flies_with_its_own_curve_or_a_warning(world, firmware, profile, warned):
+    drone = world.add_drone(firmware=firmware, parameters=["stabilizer.controller=2"])
+    outcome = world.fly(drone, drone={"name": "cf21", **profile}, dry_run=True, duration=0.1)
+    assert outcome.summary["status"] == "finished"
+    assert any("names no firmware release (NA)" in event for event in outcome.times) == warned
 
 
 def test_two_drones_must_stand_apart(world):
@@ -90,6 +120,7 @@ def test_a_drone_that_never_answers_is_named(silent_uri):
         ({"drone": "crazysin"}, "Did you mean 'crazysim'"),
         ({"drone": {"name": "cf21", "mas": 0.03}}, "Did you mean 'mass'"),
         ({"drone": {"name": "cf21", "mass": 0.3}}, "cannot fly 0.3 kg"),
+        ({"drone": {"name": "cf21", "firmware": 2025.1}}, "a release in quotes"),
         ({"mpc": {"model": {"mass": 0.03}}}, "the mass is the profile's"),
         ({"scenario": "sinusoid"}, r"sinusoid does not fit the fence .* after 8\.8 s"),
         ({"safety": {"fence_high": (2, 2, 0.3)}}, "must span"),

@@ -1,1 +1,1 @@
-"""What keeps a drone safe, whatever its tracker does."""
+"""The small process, with no torch in it, that owns the drones and lands them whatever the tracker does."""

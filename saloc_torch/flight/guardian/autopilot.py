@@ -22,7 +22,7 @@ class Waypoint:
 
     def __init__(self, state: Array, braking: float) -> None:
         self.position, self.velocity, self.acceleration = state[:3].copy(), state[3:6].copy(), np.zeros(3)
-        self._braking = braking
+        self.yaw, self._braking = float(state[8]), braking
 
     def velocity_towards(self, goal: Array, speed: float) -> Array:
         return capped(APPROACH_RATE * (goal - self.position), speed)
@@ -45,4 +45,4 @@ def steer(state: Array, waypoint: Waypoint, model: DroneModel, max_tilt: float) 
     tilt = np.array(tilt_towards(wanted, state[8]))
     roll, pitch = capped(tilt + TILT_LEAD * (tilt - state[6:8]), max_tilt)
     upright = max(math.cos(state[6]) * math.cos(state[7]), 0.7)
-    return np.array([roll, pitch, 0.0, model.mass * wanted[2] / upright])
+    return np.array([roll, pitch, waypoint.yaw, model.mass * wanted[2] / upright])

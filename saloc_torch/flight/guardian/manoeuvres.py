@@ -1,4 +1,4 @@
-"""The steps of a flight around the tracking. Each sends one command, then yields until the next tick."""
+"""The steps of a flight before the tracking. Each sends one command, then yields until the next tick."""
 
 import math
 from collections.abc import Iterator
@@ -9,8 +9,7 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.ending import EndFlight
-from saloc_torch.flight.guardian.envelope import capped
-from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot
+from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot, Spool
 from saloc_torch.flight.link.status import Status
 
 Manoeuvre = Iterator[None]
@@ -18,11 +17,9 @@ Manoeuvre = Iterator[None]
 CRUISE = 0.6  # m/s
 SPOOL_START, SPOOL_RATE = 0.5, 0.5  # of the expected weight, and per second
 LIFT_OFF_DELAY = 0.33  # seconds of spooling between carrying the weight and being off the ground
+EASED = 0.85  # of a thrust that may just have lifted the drone; it sets it down gently
 ARRIVED, ALIGNED, LONGEST_SETTLING = 0.04, math.radians(5), 3.0
-DESCENT, TOUCHDOWN = 0.5, 0.2  # m/s
-LONGEST_WAIT = 4.0  # seconds that a landing waits to be still and clear of the other drone
-DEEPEST = 1.5  # m below the take-off point; an estimate that sinks further is wrong
-BLOCKED = 0.35  # m that the waypoint may sink below a drone that has met something
+LONGEST_FADE = 2.5  # seconds; by then the firmware has stopped the motors, if it heard nothing
 
 
 def seconds(pilot: Pilot, duration: float) -> Iterator[float]:
@@ -32,21 +29,19 @@ def seconds(pilot: Pilot, duration: float) -> Iterator[float]:
         yield pilot.now - start
 
 
-def wait(pilot: Pilot) -> Manoeuvre:
-    """Hover, or stand, for ever."""
-    while True:
-        if pilot.airborne:
-            pilot.send(pilot.moving(np.zeros(3)))
-        else:
-            pilot.level()
-        yield
+def wait(pilot: Pilot) -> None:
+    """Hover, or stand, for this tick."""
+    if pilot.airborne:
+        pilot.send(pilot.moving(np.zeros(3)))
+    else:
+        pilot.level()
 
 
 def arm(pilot: Pilot) -> Manoeuvre:
     """Arm, and open the thrust lock with enough zero setpoints for some to be lost."""
-    pilot.engaged, pilot.ground = True, float(pilot.state[2])
-    for tick, elapsed in enumerate(seconds(pilot, 4.0)):
-        if tick >= 10 and elapsed > 0.2 and Status.CAN_FLY in pilot.link.health.status:
+    pilot.engaged, began = True, pilot.now
+    for tick, _ in enumerate(seconds(pilot, 4.0)):
+        if tick >= 10 and pilot.link.last_heard > began + 0.1 and Status.CAN_FLY in pilot.link.health.status:
             return
         if tick % 10 == 0:
             pilot.link.request_arming(True)
@@ -57,26 +52,57 @@ def arm(pilot: Pilot) -> Manoeuvre:
 
 def lift_off(pilot: Pilot) -> Manoeuvre:
     """Raise the thrust until the drone leaves the ground, which also weighs it."""
-    model, most = pilot.problem.model, pilot.problem.max_thrust
-    weight, share = model.mass * GRAVITY, SPOOL_START
-    while pilot.stale or pilot.state[2] < pilot.ground + OFF_THE_GROUND or pilot.state[5] < 0.05:
-        if (share - SPOOL_RATE) * weight > most:
+    weight, pilot.ground = pilot.problem.model.mass * GRAVITY, float(pilot.state[2])
+    start, rate = SPOOL_START * weight, SPOOL_RATE * weight
+    thrust = start
+    while not pilot.airborne:
+        known = min(pilot.link.last_heard, pilot.reading.time)
+        if pilot.now - known > 2 * pilot.link.latency + 0.2:
+            yield from ease_off(pilot)
+            thrust = start
+            wait(pilot)
+        elif pilot.state[2] > pilot.ground + OFF_THE_GROUND and pilot.state[5] > 0.05:
+            _take_to_the_air(pilot, max(thrust - rate * (LIFT_OFF_DELAY + 2 * pilot.link.latency), start))
+            return
+        elif thrust - rate > pilot.problem.max_thrust:
             raise EndFlight(f"The {pilot.name} did not lift off at full thrust.")
-        share = SPOOL_START if pilot.stale or pilot.deaf else share + SPOOL_RATE * pilot.dt
-        pilot.level(share * weight)
+        else:
+            thrust += rate * pilot.dt
+            pilot.spool = Spool(known, min(thrust - rate * (pilot.now - known), pilot.problem.max_thrust))
+            pilot.level(thrust)
         yield
-    share -= SPOOL_RATE * (LIFT_OFF_DELAY + 2 * pilot.link.latency)
-    pilot.reckoner.relearn(replace(model, mass=model.mass * max(share, SPOOL_START)))
-    pilot.airborne = True
+
+
+def ease_off(pilot: Pilot) -> Manoeuvre:
+    """Break off a lift-off, and find out whether the drone has left the ground meanwhile."""
+    if (spool := pilot.spool) is None:
+        return
+    began = pilot.now
+    for elapsed in seconds(pilot, LONGEST_FADE):
+        if not pilot.stale and pilot.state[2] > pilot.ground + 2 * OFF_THE_GROUND:
+            climb = max(pilot.state[5], 0) / (pilot.reading.time - spool.time + 0.1)
+            _take_to_the_air(pilot, spool.thrust / (1 + climb / GRAVITY))
+            return
+        if elapsed > 0.3 and not pilot.stale and pilot.link.last_heard > began + 0.1:
+            break
+        pilot.level(EASED * spool.thrust)
+        yield
+    pilot.spool = None
+
+
+def _take_to_the_air(pilot: Pilot, weight: float) -> None:
+    pilot.reckoner.relearn(replace(pilot.problem.model, mass=weight / GRAVITY))
+    pilot.airborne, pilot.spool = True, None
 
 
 def move_to(pilot: Pilot, goal: Array, settle: bool = False) -> Manoeuvre:
-    """Fly straight to `goal`. To settle is to wait there, for a while, until it is close and faces +x."""
+    """Fly straight to `goal`, turning to +x. To settle is to wait there, for a while, until it is close."""
     speed = min(CRUISE, 0.8 * pilot.envelope.limits.max_speed)
 
     def step() -> None:
-        velocity = np.zeros(3) if pilot.stale else pilot.carry_on().velocity_towards(goal, speed)
-        pilot.send(pilot.moving(velocity))
+        waypoint = pilot.carry_on()
+        waypoint.yaw = 0.0
+        pilot.send(pilot.moving(np.zeros(3) if pilot.stale else waypoint.velocity_towards(goal, speed)))
 
     while math.dist(pilot.carry_on().position, goal) > ARRIVED:
         step()
@@ -88,70 +114,6 @@ def move_to(pilot: Pilot, goal: Array, settle: bool = False) -> Manoeuvre:
         yield
 
 
-def land(pilot: Pilot) -> Manoeuvre:
-    """Stop, step aside from a drone below, descend, and shut down."""
-    if pilot.airborne:
-        for _ in _descend(pilot):
-            if pilot.cut:
-                break
-            yield
-    pilot.airborne = False
-    if pilot.engaged:
-        yield from _shut_down(pilot)
-
-
-def _descend(pilot: Pilot) -> Manoeuvre:
-    pilot.waypoint = pilot.waypoint if pilot.stale else None
-    envelope, waypoint, start = pilot.envelope, pilot.carry_on(), pilot.now
-    stop = waypoint.position + waypoint.velocity * math.hypot(*waypoint.velocity) / (2 * envelope.braking)
-    spot = stop[:2].clip(envelope.low[:2], envelope.high[:2])
-    if pilot.state[2] < envelope.low[2] and envelope.encloses(stop, floor=False):
-        spot = stop[:2]  # too low to go anywhere else
-    while not _is_down(pilot):
-        waypoint, other = pilot.carry_on(), pilot.other
-        ready = math.hypot(*waypoint.velocity[:2]) < 1.1 * CRUISE
-        if other is not None and other[2] < pilot.state[2]:
-            spot = envelope.landing_spot(spot, other)
-            ready = ready and math.dist(pilot.state[:2], other[:2]) > 0.8 * envelope.clearance
-        # Dead reckoning drifts with time, so a blind descent does not slow down.
-        height = pilot.state[2] - pilot.ground
-        rate = DESCENT if pilot.stale else min(max(1.5 * height, TOUCHDOWN), DESCENT)
-        sinking = ready or pilot.now - start > LONGEST_WAIT
-        sideways = capped(2 * (spot - waypoint.position[:2]), CRUISE)
-        pilot.send(pilot.moving(np.append(sideways, -rate * sinking)))
-        yield
-    yield from _fade(pilot)
-
-
-def _is_down(pilot: Pilot) -> bool:
-    _, _, z, _, _, climb = pilot.state[:6]
-    if pilot.stale or z < pilot.ground - DEEPEST:
-        return z < pilot.ground
-    return climb > -0.1 and (z < pilot.ground + OFF_THE_GROUND or pilot.carry_on().position[2] < z - BLOCKED)
-
-
-def _fade(pilot: Pilot) -> Manoeuvre:
-    """Take the thrust away. If the drone may still be in the air, do it slowly enough to bring it down."""
-    surely_down = not pilot.stale and abs(pilot.state[2] - pilot.ground) < 5 * OFF_THE_GROUND
-    first, last, duration = (0.8, 0.3, 0.2) if surely_down else (0.97, 0.8, 2.0)
-    weight, pilot.airborne = pilot.reckoner.model.mass * GRAVITY, False
-    for elapsed in seconds(pilot, duration):
-        pilot.level(weight * (first + (last - first) * elapsed / duration))
-        yield
-
-
-def _shut_down(pilot: Pilot) -> Manoeuvre:
-    # The firmware counts a drone as flying for 2 s after its last thrust. If setpoints stop within that
-    # time, or older firmware is disarmed, it locks itself until it is restarted.
-    for elapsed in seconds(pilot, 3.0):
-        pilot.level()
-        yield
-        if elapsed > 0.3 and Status.FLYING not in pilot.link.health.status:
-            break
-    for tick, _ in enumerate(seconds(pilot, 1.0)):
-        if tick % 5 == 0:
-            pilot.link.request_arming(False)
-        pilot.level()
-        yield
-        if Status.AUTO_ARMED in (status := pilot.link.health.status) or Status.ARMED not in status:
-            break
+def take_off(pilot: Pilot, height: float) -> Manoeuvre:
+    yield from lift_off(pilot)
+    yield from move_to(pilot, np.append(pilot.state[:2], height))

@@ -1,6 +1,7 @@
 """One drone that we fly: what is believed of it, and the only way to its motors."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from saloc_torch.control.learning.dead_reckoning import Reckoner
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
-from saloc_torch.flight.link.crazyflie import Link, Reading
+from saloc_torch.flight.link.crazyflie import Link
+from saloc_torch.flight.link.telemetry import Reading
 from saloc_torch.flight.profiles import DroneProfile
 
 STALE_AFTER = 0.2  # seconds beyond the link's latency
@@ -18,6 +20,13 @@ LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explai
 LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
 OFF_THE_GROUND = 0.02  # m
 YAW_GAIN, MAX_YAW_RATE = 2.0, math.radians(90)
+
+
+class Spool(NamedTuple):
+    """The last thrust of a lift-off that the drone is known to have had, in N, and when."""
+
+    time: float
+    thrust: float
 
 
 class Pilot:
@@ -30,6 +39,15 @@ class Pilot:
         self.engaged = False
         """Until it is set, nothing is sent: some firmware arms itself, and would obey."""
         self.airborne = self.cut = False
+        self.spool: Spool | None = None
+        """Set during a lift-off, while it may or may not be on the ground."""
+        self.link_is_failing = False
+        self.lands_by_itself = True
+        """Whether it has a position source that does not pass through the link."""
+        self.handed_over = False
+        """Whether its firmware has been asked to land it."""
+        self.released = False
+        """Once it is set, no more setpoints are sent: each would shut out the high-level commander."""
         self.disbelief: str | None = None
         """Why the drone's estimate is no longer believed. From then on it flies by dead reckoning."""
         self.reading = link.latest
@@ -41,8 +59,20 @@ class Pilot:
         self.ground = float(self.state[2])
         self.other: Array | None = None
         """The position and velocity (6,) of the real drone that it must keep away from."""
+        self.other_is_adrift = False
+        """Whether that drone cannot be steered around this one."""
         self.command = np.zeros(4)
         self.waypoint: Waypoint | None = None
+        self._last_out_of_touch = -math.inf
+
+    @property
+    def powered(self) -> bool:
+        return self.airborne or self.spool is not None
+
+    @property
+    def blind(self) -> bool:
+        """Whether its estimate, as against its link, has failed."""
+        return bool(self.disbelief) or self.link.latest.time - self.reading.time > STALE_AFTER
 
     @property
     def stale(self) -> bool:
@@ -57,7 +87,9 @@ class Pilot:
         """Take in what the drone has reported."""
         out_of_touch = self.stale or self.deaf
         self.now, self.dt = now, min(now - self.now, LONGEST_TICK)
-        if self.airborne and not self.link.health.variance <= self.envelope.limits.max_variance:
+        if out_of_touch:
+            self._last_out_of_touch = now
+        if self.powered and not self.link.health.variance <= self.envelope.limits.max_variance:
             self.disbelief = self.disbelief or "position estimate is diverging"
         self.fresh = [reading for reading in self.link.receive() if self._accept(reading)]
         self.state = self.state_at(now + self.link.latency)
@@ -74,7 +106,7 @@ class Pilot:
         self.command = command = np.minimum(np.maximum(command, self._bounds[0]), self._bounds[1])
         if self.cut:
             self.link.emergency_stop()
-        elif self.engaged:
+        elif self.engaged and not self.released:
             roll, pitch, yaw, thrust = command.tolist()
             turn = math.remainder(yaw - self.state[8], math.tau) if self.airborne and not self.stale else 0
             yaw_rate = min(max(YAW_GAIN * turn, -MAX_YAW_RATE), MAX_YAW_RATE)
@@ -100,7 +132,7 @@ class Pilot:
         (earlier, before), state = self.reading, reading.state
         if not math.isfinite(state.sum()):
             self.disbelief = self.disbelief or "estimate is not finite"
-        elif self.airborne:
+        elif self.powered:
             if (state == before).all():
                 return False  # a frozen estimate is as stale as none
             gap = abs(reading.time - earlier)
@@ -111,5 +143,7 @@ class Pilot:
             return False
         self.reading = reading
         flying_freely = self.airborne and state[2] > self.ground + 2 * OFF_THE_GROUND
-        self.reckoner.measured(*reading, learn=flying_freely and not self.deaf)
+        # What it did in a fade, or under its firmware, was not what we commanded.
+        obeying = not (self.deaf or self.handed_over) and reading.time > self._last_out_of_touch + STALE_AFTER
+        self.reckoner.measured(*reading, learn=flying_freely and obeying)
         return True

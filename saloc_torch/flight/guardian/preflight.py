@@ -12,25 +12,15 @@ from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.reports import shown
+from saloc_torch.flight.guardian.target import RealTarget
 from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.safety import FENCE_MARGIN
-from saloc_torch.flight.sources import RealTarget
 from saloc_torch.sightings import TICK
 
 STEADY_TICKS, LONGEST_WAIT = 50, 10.0
 STEADY_POSITION, STEADY_VARIANCE, LEVEL = 0.1, 0.001, math.radians(15)
 LONGEST_ROUND_TRIP = 0.2  # seconds
-# With other values, the firmware would read our setpoints as rates, velocities or positions.
-FLIGHT_MODES = {
-    "flightmode.althold": 0,
-    "flightmode.poshold": 0,
-    "flightmode.posSet": 0,
-    "flightmode.stabModeRoll": 1,
-    "flightmode.stabModePitch": 1,
-    "flightmode.stabModeYaw": 0,
-    "flightmode.yawMode": 2,
-}
-KALMAN = 2
 
 
 def check_path(name: str, times: Array, positions: Array, envelope: Envelope) -> None:
@@ -40,15 +30,13 @@ def check_path(name: str, times: Array, positions: Array, envelope: Envelope) ->
         first = outside.argmax()
         raise SalocError(
             f"{name} does not fit the fence with {FENCE_MARGIN:g} m to spare: it is at "
-            f"{_shown(positions[first])} after {times[first]:.1f} s. "
+            f"{shown(positions[first])} after {times[first]:.1f} s. "
             "Change --safety.fence-low and --safety.fence-high, or --duration."
         )
 
 
 def wait_until_ready(pilots: Sequence[Pilot], target: RealTarget | None, clock: Clock) -> None:
     """Return when all has been well for a second. If it will not be, raise with the reason."""
-    for pilot in pilots:
-        _check_modes(pilot)
     histories: list[deque[Array]] = [deque(maxlen=STEADY_TICKS) for _ in pilots]
     deadline = clock.now() + LONGEST_WAIT
     while True:
@@ -70,18 +58,14 @@ def wait_until_ready(pilots: Sequence[Pilot], target: RealTarget | None, clock: 
             raise SalocError(problems[0])
 
 
-def _check_modes(pilot: Pilot) -> None:
-    for name, needed in (FLIGHT_MODES | {"stabilizer.estimator": KALMAN}).items():
-        if (value := pilot.link.parameter(name)) not in (None, needed):
-            raise SalocError(f"{pilot.link.uri} is not ready to fly: {name} is {value:g}, not {needed}.")
-
-
 def _drone_problem(pilot: Pilot, history: deque[Array]) -> str | None:
     (status, variance, battery), state, limits = pilot.link.health, pilot.state, pilot.envelope.limits
     if status & (Status.LOCKED | Status.CRASHED):
         return "its firmware is locked after a crash or an emergency stop; restart it"
     if pilot.stale:
         return "it sends no usable state"
+    if pilot.deaf:
+        return "it does not answer"
     if Status.TUMBLED in status or max(abs(state[6:8])) > LEVEL:
         return "it does not stand level"
     if Status.FLYING in status:
@@ -97,7 +81,7 @@ def _drone_problem(pilot: Pilot, history: deque[Array]) -> str | None:
     if not (steady and variance <= limits.max_variance):
         return f"its position estimate has not converged (variance {variance:.2g}); check its positioning"
     if not pilot.envelope.encloses(state[:3], floor=False):
-        return f"it stands at {_shown(state[:3])}, outside the fence"
+        return f"it stands at {shown(state[:3])}, outside the fence"
     if state[2] > pilot.envelope.low[2] - 0.1:
         return f"it stands at a height of {state[2]:.2f} m; raise the z of --safety.fence-low to that"
     return None
@@ -107,13 +91,9 @@ def _target_problem(target: RealTarget, pursuer: Pilot, now: float) -> str | Non
     try:
         target.poll(now)
     except EndFlight as ending:
-        raise SalocError(str(ending)) from ending.__cause__
+        raise SalocError(str(ending)) from None
     if (motion := target.motion(now)) is None or target.is_lost(now):
         return "The target reports no converged, recent position. A source's times must be time.monotonic()."
     if (distance := math.dist(motion[:2], pursuer.state[:2])) < (needed := pursuer.envelope.clearance):
         return f"The target is {distance:.2f} m to the side of the pursuer, and take-off needs {needed:g} m."
     return None
-
-
-def _shown(position: Array) -> str:
-    return f"({', '.join(f'{x:.2f}' for x in position)})"

@@ -4,18 +4,20 @@ import math
 from collections.abc import Callable, Sequence
 
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian.ending import ABORTED, CUT, INTERRUPTED, EndFlight
-from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, land, wait
+from saloc_torch.flight.guardian import reports
+from saloc_torch.flight.guardian.ending import ABORTED, CUT, INTERRUPTED, TRACKER_GONE, EndFlight, reason_for
+from saloc_torch.flight.guardian.landing import land
+from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, wait
 from saloc_torch.flight.guardian.pilot import Pilot
-from saloc_torch.flight.guardian.process import Signals
+from saloc_torch.flight.guardian.signals import Signals
+from saloc_torch.flight.guardian.target import RealTarget
 from saloc_torch.flight.link.status import Status
-from saloc_torch.flight.sources import RealTarget
-from saloc_torch.flight.worker import describe
 from saloc_torch.sightings import TICK
 
 TUMBLE = math.radians(70)
 TILT_ALLOWANCE = math.radians(25)  # beyond the commanded limit
 SPEED_ALLOWANCE = 0.75  # m/s beyond the limit
+SHORT_FADE = 0.5  # seconds beyond the link's latency that the tracking goes on without news
 FORGIVENESS = 0.25  # of the time without a doubt, so that one that comes and goes still adds up
 
 
@@ -42,15 +44,13 @@ class Supervisor:
         self._doubts: dict[str, float] = {}
         self._doubted: set[str] = set()
         self._reported: set[str] = set()
-        self._landing = False
+        self._landing_began: float | None = None
 
-    def tick(self, catch_up: bool = False) -> None:
-        """Wait for the next tick, and look at everything. To catch up is to skip no tick after a pause."""
-        self.due += TICK
+    def tick(self, due: float | None = None) -> None:
+        """Wait for the next tick, or for one that is `due`, and look at everything."""
+        self.due = max(self.due + TICK, self._clock.now() - TICK) if due is None else due
         self._clock.sleep(self.due - self._clock.now())
         self.now = self._clock.now()
-        if not catch_up:
-            self.due = max(self.due, self.now - TICK)
         for pilot in self.pilots:
             pilot.update(self.now)
         self._forgive()
@@ -60,7 +60,11 @@ class Supervisor:
                 self._watch(pilot)
         self._guarded(self._watch_target)
         self._guarded(self._on_tick)
-        if self.reason and not self._landing:
+        if self._landing_began is not None:
+            aloft = [pilot for pilot in self.pilots if pilot.airborne and not pilot.cut]
+            for news in reports.landing(aloft, self._landing_began):
+                self._announce_once(news)
+        elif self.reason:
             raise EndFlight(self.reason)
 
     def perform(self, *manoeuvres: Manoeuvre) -> None:
@@ -71,82 +75,104 @@ class Supervisor:
                 return
             for pilot, waits in zip(self.pilots, done, strict=True):
                 if waits:
-                    next(wait(pilot))
+                    wait(pilot)
             self.tick()
 
     def land(self) -> None:
         """Bring every drone down, whatever has happened or happens."""
-        self._landing = True
-        if any(pilot.airborne and not pilot.cut for pilot in self.pilots):
-            self.announce("Landing.")
+        self._landing_began = self._clock.now()
         try:
             self.perform(*map(land, self.pilots))
         except BaseException as error:
-            self.end(f"The landing failed with {describe(error)}", CUT)
+            self.end(f"The landing failed with {reason_for(error)}", CUT)
             for pilot in self.pilots:
                 if pilot.engaged:
                     pilot.link.emergency_stop()
             raise
+        for pilot in self.pilots:
+            if pilot.engaged:
+                self.announce(reports.outcome(pilot))
 
-    def doubt(self, reason: str, patience: float | None = None, hold: bool = True) -> None:
-        """Hold for this tick, and land if the same doubt lasts."""
-        if hold and reason not in self._doubts and not self._landing:
-            self.announce(f"{reason} Holding.")
+    def doubt(self, reason: str, patience: float | None = None, hold: bool = True) -> bool:
+        """Hold for this tick, and land if the same doubt lasts. Says whether it has."""
+        if hold and self._landing_began is None:
+            self._announce_once(f"{reason} Holding.")
         self.holding |= hold
         self._doubted.add(reason)
         self._doubts[reason] = self._doubts.get(reason, 0) + self.pilots[0].dt
-        if self._doubts[reason] > (self.limits.patience if patience is None else patience):
+        if lasted := self._doubts[reason] > (self.limits.patience if patience is None else patience):
             self.end(reason)
+        return lasted
 
     def end(self, reason: str, status: str = ABORTED) -> None:
         """Have the flight end. The first reason stands, and a cut is added to it."""
-        if reason in self._reported:
-            return
-        self._reported.add(reason)
-        self.announce(reason)
-        if not self.reason or status == CUT:
+        if self._announce_once(reason) and (not self.reason or status == CUT):
             self.status, self.reason = status, f"{self.reason} {reason}".lstrip()
+
+    def _announce_once(self, event: str) -> bool:
+        if is_new := event not in self._reported:
+            self._reported.add(event)
+            self.announce(event)
+        return is_new
 
     def _forgive(self) -> None:
         for reason in self._doubts.keys() - self._doubted:
-            self._doubts[reason] -= FORGIVENESS * TICK
+            self._doubts[reason] -= FORGIVENESS * self.pilots[0].dt
             if self._doubts[reason] <= 0:
                 del self._doubts[reason]
+                self._reported.discard(f"{reason} Holding.")
         self._doubted.clear()
         self.holding = False
 
     def _obey_signals(self) -> None:
         if self._signals.land:
             self.end(f"Stopped by {self._signals.land}.", INTERRUPTED)
+        elif self._signals.orphaned:
+            self.end(TRACKER_GONE)
         if self._signals.cut:
             for pilot in self.pilots:
                 # Once it is down, a stop would only leave the firmware locked.
-                if pilot.engaged and pilot.command[3] > 0:
+                if pilot.engaged and (pilot.powered or pilot.command[3] > 0):
                     self._cut(pilot, "A second Ctrl-C cut the motors.")
 
     def _watch(self, pilot: Pilot) -> None:
-        (status, _, battery), state, name = pilot.link.health, pilot.reading.state, pilot.name
+        (status, _, battery), name = pilot.link.health, pilot.name
         # The newest attitude counts even when the position that came with it is not believed.
         roll, pitch = pilot.link.latest.state[6:8].tolist()
         tilt = math.acos(math.cos(roll) * math.cos(pitch)) if math.isfinite(roll + pitch) else 0.0
+        steered = pilot.airborne and not pilot.handed_over
         if status & (Status.TUMBLED | Status.CRASHED) or tilt > TUMBLE:
             self._cut(pilot, f"The {name} tumbled, so its motors were cut.")
-        elif Status.LOCKED in status or (pilot.airborne and Status.CAN_FLY not in status):
+        elif Status.LOCKED in status or (steered and Status.CAN_FLY not in status):
             self._cut(pilot, f"The {name}'s firmware stopped its motors.")
         elif pilot.disbelief:
             self.end(f"The {name}'s {pilot.disbelief}.")
-        elif pilot.stale:
-            self.doubt(f"The {name}'s state is stale.")
-        elif not pilot.envelope.encloses(state[:3], floor=False):
+        elif not pilot.stale:
+            self._watch_limits(pilot, tilt)
+        self._watch_link(pilot)
+        if pilot.airborne and battery is not None and battery < self.limits.landing_battery:
+            self.doubt(f"The {name}'s battery is low.", hold=False)
+
+    def _watch_limits(self, pilot: Pilot, tilt: float) -> None:
+        state, name = pilot.reading.state, pilot.name
+        if not pilot.envelope.encloses(state[:3], floor=False):
             self.end(f"The {name} left the fence.")
         elif math.hypot(*state[3:6]) > self.limits.max_speed + SPEED_ALLOWANCE:
             self.end(f"The {name} flew too fast.")
         elif tilt > pilot.problem.max_tilt + TILT_ALLOWANCE:
             self.end(f"The {name} tilted too far.")
+
+    def _watch_link(self, pilot: Pilot) -> None:
+        """A short fade is ridden out in silence, but counts, so that many add up to a failing link."""
+        link, lasted = pilot.link, False
+        if pilot.stale and not pilot.disbelief:
+            gap = self.now - pilot.reading.time - link.latency
+            lasted = self.doubt(f"The {pilot.name}'s state is stale.", hold=gap > SHORT_FADE)
         elif pilot.deaf:
-            self.doubt(f"The {name} does not hear our commands.")
-        if pilot.airborne and battery is not None and battery < self.limits.landing_battery:
-            self.doubt(f"The {name}'s battery is low.", hold=False)
+            gap = self.now - link.last_heard - 2 * link.latency
+            # An echo waits behind all that a fade has held up.
+            lasted = self.doubt(f"The {pilot.name} does not hear our commands.", hold=gap > 1.5 * SHORT_FADE)
+        pilot.link_is_failing |= lasted and not pilot.blind
 
     def _watch_target(self) -> None:
         if self.target is None:
@@ -158,11 +184,14 @@ class Supervisor:
             pursuer.other = flown[0].state[:6] if flown else self.target.motion(self.now)
         for pilot in flown:
             pilot.other = pursuer.state[:6]
+            pilot.other_is_adrift = pursuer.airborne and (
+                pursuer.handed_over or pursuer.deaf or pursuer.blind
+            )
         other = pursuer.other
         if pursuer.airborne and other is not None:
             if math.dist(pursuer.state[:3], other[:3]) < self.limits.separation:
                 self.end("The target came too close.")
-            elif self.target.is_lost(self.now) and not self._landing:
+            elif self.target.is_lost(self.now) and self._landing_began is None:
                 self.doubt("The target is lost.", self.limits.target_patience)
 
     def _cut(self, pilot: Pilot, reason: str) -> None:
@@ -174,7 +203,5 @@ class Supervisor:
         """Run a step that a landing can do without."""
         try:
             step()
-        except EndFlight as ending:
-            self.end(str(ending))
         except Exception as error:
-            self.end(describe(error))
+            self.end(reason_for(error))

@@ -12,11 +12,12 @@ from cflib.crazyflie import Crazyflie
 from cflib.crtp.crtpstack import CRTPPort
 
 from saloc_torch.errors import SalocError
-from saloc_torch.flight.clock import Clock
+from saloc_torch.flight.clock import Clock, Timer
+from saloc_torch.flight.link.radio import resilient_radio
 
 RETRY_AFTER = 2.0  # seconds without an answer after which an attempt is begun again
 LONGEST_DOWNLOAD = 120.0  # seconds, for the tables of a drone that keeps answering
-LOG_DATA_CHANNEL = 2
+LOG_DATA = (CRTPPort.LOGGING, 2)
 SETUP_PORTS = (CRTPPort.PLATFORM, CRTPPort.LOGGING, CRTPPort.MEM, CRTPPort.PARAM)
 
 # With no handler at all, Python would print a traceback for each failure that cflib also reports to us.
@@ -43,17 +44,21 @@ def connect(uri: str, timeout: float, clock: Clock) -> Any:
     check_uri(uri)
     if not cflib.crtp.CLASSES:
         cflib.crtp.init_drivers()
-    deadline = time.monotonic() + timeout
+    if urlparse(uri).hostname == "emulator":
+        from saloc_torch.flight.emulator.dongle import plug_in
+
+        plug_in()
+    timer = Timer(clock)
     while True:
-        attempt = _Attempt(uri)
+        attempt = _Attempt(uri, clock)
         try:
-            if attempt.succeeds(clock, min(RETRY_AFTER, timeout)):
+            if attempt.succeeds(min(RETRY_AFTER, timeout)):
                 return attempt.crazyflie
         except BaseException:
             disconnect(attempt.crazyflie)
             raise
         disconnect(attempt.crazyflie)
-        if time.monotonic() > deadline:
+        if timer.elapsed > timeout:
             raise SalocError(f"Cannot connect to {uri} within {timeout:g} s: {attempt.problem}.")
         clock.sleep(0.2)
 
@@ -74,40 +79,46 @@ def disconnect(crazyflie: Any) -> None:
 
 
 class _Attempt:
-    def __init__(self, uri: str) -> None:
-        self.uri, self.problem = uri, "no answer"
+    def __init__(self, uri: str, clock: Clock) -> None:
+        self.uri, self.problem, self._clock = uri, "no answer", clock
         self.connected = self.failed = False
-        self.last_answer = time.monotonic()
+        self._silence = Timer(clock)
         cache = None if uri.startswith("udp") else str(platformdirs.user_cache_path("saloc-torch") / "cflib")
         self.crazyflie = crazyflie = Crazyflie(rw_cache=cache)
         # cflib's ping thread deadlocks with a failing send, so the link does its own pinging.
         crazyflie.link_statistics.latency.start = lambda: None
+        # cflib would close the link for good at the first error, although its drivers carry on.
+        crazyflie._link_error_cb = self._on_link_error
         crazyflie.packet_received.add_callback(self._on_packet)
         crazyflie.fully_connected.add_callback(self._on_connected)
         crazyflie.connection_failed.add_callback(self._on_failure)
-        crazyflie.connection_lost.add_callback(self._on_failure)
 
-    def succeeds(self, clock: Clock, patience: float) -> bool:
-        deadline = time.monotonic() + LONGEST_DOWNLOAD
-        self.crazyflie.open_link(self.uri)
+    def succeeds(self, patience: float) -> bool:
+        with resilient_radio(self._clock):
+            self.crazyflie.open_link(self.uri)
         if (driver := self.crazyflie.link) is not None and self.uri.startswith("udp"):
             driver.needs_resending = True  # or one lost reply stalls the download for ever
-        self.last_answer = time.monotonic()
+        download = self._silence = Timer(self._clock)
         while not (self.connected or self.failed):
-            if time.monotonic() > min(deadline, self.last_answer + patience):
+            if download.elapsed > LONGEST_DOWNLOAD or self._silence.elapsed > patience:
                 break
-            clock.sleep(0.01)
+            self._clock.sleep(0.01)
+        if driver is not None:
+            driver.needs_resending = False  # from here on, the link repeats what it needs answered
         return self.connected and not self.failed
 
     def _on_packet(self, packet: Any) -> None:
-        if packet.port in SETUP_PORTS and (packet.port, packet.channel) != (
-            CRTPPort.LOGGING,
-            LOG_DATA_CHANNEL,
-        ):
-            self.last_answer, self.problem = time.monotonic(), "it stopped answering"
+        if packet.port in SETUP_PORTS and (packet.port, packet.channel) != LOG_DATA:
+            self._silence, self.problem = Timer(self._clock), "it stopped answering"
 
     def _on_connected(self, uri: str) -> None:
         self.connected = True
+
+    def _on_link_error(self, message: str) -> None:
+        if not self.connected:
+            self._on_failure(self.uri, message)
+        elif self.uri.startswith("usb"):
+            time.sleep(0.01)  # that driver's thread reports an unplugged cable without pause
 
     def _on_failure(self, uri: str, message: str) -> None:
         self.problem = " ".join(message.split("\n\n")[0].replace("Exception:", "- ").split()).rstrip(".")

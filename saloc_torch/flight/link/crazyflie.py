@@ -1,69 +1,40 @@
-"""One Crazyflie through cflib, in the MPC's frame and units and on our clock."""
+"""One Crazyflie through cflib: its commands and its parameters, beside what it reports."""
 
 import math
-import statistics
 import struct
 import warnings
-from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
-import numpy as np
-from cflib.crazyflie.log import LogConfig
-from cflib.crtp.crtpstack import CRTPPacket, CRTPPort
+from cflib.crtp.crtpstack import CRTPPort
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.link.connection import connect, disconnect
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Telemetry, make_packet
 
-# Position and velocity as 16-bit millimetres, so that a whole state fits one 26-byte packet.
-MOTION = tuple(f"stateEstimateZ.{name}" for name in ("x", "y", "z", "vx", "vy", "vz"))
-ATTITUDE = tuple(f"stateEstimate.{name}" for name in ("roll", "pitch", "yaw"))
-TO_SI = np.array([1e-3] * 6 + [math.radians(sign) for sign in (1, -1, 1)])  # the firmware's pitch is inverted
-VARIANCES = ("kalman.varPX", "kalman.varPY", "kalman.varPZ")
-STATUS, BATTERY = "supervisor.info", "pm.vbat"
-STATE_PERIOD_MS, HEALTH_PERIOD_MS = 20, 100
-PING = struct.Struct("<Bd")
-PING_TAG, PING_PERIOD = 1, 0.05  # cflib's own pings are tagged 0
-MAX_UNREAD = 100
+PARAMETER_WRITE, VERSION, GET_FIRMWARE_TAG = 2, 1, b"\x01"
+ASK_AGAIN, LONGEST_ASKING = 0.1, 2.5  # seconds; the longest outlasts any fade that a drone survives
+LANDING_ACCEPTED = (0, 1)  # 1 is the answer of a firmware that is landing already
 
 
-class Reading(NamedTuple):
-    """The drone's estimate of its state (9,), and when on our clock it was true."""
+class Link(Telemetry):
+    """A connected Crazyflie that streams its state. Opening and closing it send no setpoint.
 
-    time: float
-    state: Array
-
-
-class Health(NamedTuple):
-    status: Status
-    variance: float
-    """The Kalman filter's largest velocity variance in m²/s². It grows when no position comes in."""
-    battery: float | None
-    """Volts, where the firmware reports them."""
-
-
-class Link:
-    """A connected Crazyflie that streams its state. Opening and closing it send no setpoint."""
-
-    health: Health
-    latest: Reading
+    No command waits for the radio, and any thread may send one.
+    """
 
     def __init__(self, uri: str, timeout: float, clock: Clock) -> None:
-        self.uri, self._clock = uri, clock
-        self._unread: deque[Reading] = deque(maxlen=MAX_UNREAD)
-        self._offsets: deque[float] = deque(maxlen=5)
-        self._round_trips: deque[float] = deque(maxlen=25)
-        self._last_stamp, self._last_ping = -1, -math.inf
-        self.latency = 0.0
-        """Seconds that a packet takes one way: half the median round trip."""
-        self.last_heard = -math.inf
-        """When we sent the newest packet that the drone is known to have received."""
-        self._crazyflie = connect(uri, timeout, clock)
+        super().__init__(connect(uri, timeout, clock), clock)
+        self.uri = uri
+        self.landing_accepted = False
+        """Whether the firmware has agreed to `request_landing`."""
+        self._written: dict[str, float] = {}
+        self._originals: dict[str, float] = {}
         try:
-            self._start_streams(timeout)
+            self._crazyflie.add_port_callback(CRTPPort.SETPOINT_HL, self._on_high_level_reply)
+            self.start_streams(timeout)
         except BaseException:
             self.close()
             raise
@@ -75,34 +46,31 @@ class Link:
         self.close()
 
     def close(self) -> None:
-        disconnect(self._crazyflie)
-
-    @property
-    def protocol(self) -> int:
-        return self._crazyflie.platform.get_protocol_version()
-
-    def parameter(self, name: str) -> float | None:
-        """A firmware parameter as it was on connecting, if the firmware has it."""
-        group, _, member = name.partition(".")
-        value = self._crazyflie.param.values.get(group, {}).get(member)
-        return None if value is None else float(value)
-
-    def receive(self) -> list[Reading]:
-        """The readings since the last call, oldest first. Calling it also keeps `latency` up to date."""
-        now = self._clock.now()
-        if now - self._last_ping >= PING_PERIOD:
-            self._last_ping = now
-            packet = CRTPPacket()
-            packet.set_header(CRTPPort.LINKCTRL, 0)
-            packet.data = PING.pack(PING_TAG, now)
-            self._crazyflie.send_packet(packet)
-        return [self._unread.popleft() for _ in range(len(self._unread))]
+        try:
+            self.restore_parameters()
+        finally:
+            disconnect(self._crazyflie)
 
     def send(self, roll: float, pitch: float, yaw_rate: float, thrust_command: int) -> None:
         """Send a setpoint in rad and rad/s. The firmware's yaw rate has the opposite sign."""
         self._crazyflie.commander.send_setpoint(
             math.degrees(roll), math.degrees(pitch), -math.degrees(yaw_rate), thrust_command
         )
+
+    def send_pose(self, position: Array, quaternion: Array | None = None) -> None:
+        """Tell the drone's estimator where it is, and if known, its attitude as x, y, z, w."""
+        if quaternion is None:
+            self._crazyflie.extpos.send_extpos(*position)
+        else:
+            self._crazyflie.extpos.send_extpose(*position, *quaternion)
+
+    def request_landing(self, height: float, duration: float) -> None:
+        """Have the firmware plan its way down. It flies the plan after `release`, and a setpoint ends it."""
+        self._crazyflie.high_level_commander.land(height, duration, yaw=None)
+
+    def release(self) -> None:
+        """Give way to the high-level commander. If that has no plan, the motors stop."""
+        self._crazyflie.commander.send_notify_setpoint_stop()
 
     def request_arming(self, armed: bool) -> None:
         self._ask_supervisor(self._crazyflie.supervisor.send_arming_request, armed)
@@ -112,57 +80,75 @@ class Link:
         self.send(0, 0, 0, 0)
         self._ask_supervisor(self._crazyflie.supervisor.send_emergency_stop)
 
+    @property
+    def protocol(self) -> int:
+        return self._crazyflie.platform.get_protocol_version()
+
+    def parameter(self, name: str) -> float | None:
+        """A firmware parameter as it was on connecting, or as we set it, if the firmware has it."""
+        group, _, member = name.partition(".")
+        value = self._written.get(name, self._crazyflie.param.values.get(group, {}).get(member))
+        return None if value is None else float(value)
+
+    # These wait for the drone's answer, so they are for the ground.
+
+    def firmware_tag(self) -> str | None:
+        """What the firmware calls its version, such as `2025.12.1`, if it says."""
+        replies = self._ask(CRTPPort.PLATFORM, VERSION, [GET_FIRMWARE_TAG], patience=1.0)
+        text = replies.get(GET_FIRMWARE_TAG, b"")[1:].split(b"\0")[0].decode("ascii", "replace")
+        return "".join(filter(str.isprintable, text)) or None
+
+    def set_parameter(self, name: str, value: float, restore: bool = True) -> None:
+        """Set a parameter. If `restore`, it gets its old value back at the end."""
+        if (original := self.parameter(name)) is None:
+            raise SalocError(f"The firmware at {self.uri} has no parameter {name}; update it.")
+        if restore:
+            self._originals.setdefault(name, original)
+        if self._write({name: value}):
+            raise SalocError(f"{self.uri} did not confirm that {name} is now {value:g}.")
+
+    def restore_parameters(self) -> list[str]:
+        """Undo `set_parameter`. Gives the names for which the drone did not confirm it."""
+        originals, self._originals = self._originals, {}
+        return self._write(originals)
+
+    def _write(self, values: Mapping[str, float]) -> list[str]:
+        # cflib's own way waits for ever for a reply that was lost, and holds up all later ones.
+        requests = {}
+        for name, value in values.items():
+            element = self._crazyflie.param.toc.get_element_by_complete_name(name)
+            number = value if element.pytype[-1] in "efd" else int(value)
+            requests[name] = struct.pack("<H", element.ident) + struct.pack(element.pytype, number)
+        echoed = self._ask(CRTPPort.PARAM, PARAMETER_WRITE, list(requests.values()))
+        self._written |= {name: values[name] for name, data in requests.items() if data in echoed}
+        return [name for name, data in requests.items() if data not in echoed]
+
+    def _ask(
+        self, port: int, channel: int, requests: list[bytes], patience: float = LONGEST_ASKING
+    ) -> dict[bytes, bytes]:
+        """Repeat each request until a reply begins with it. Gives the replies that came in time."""
+        replies: dict[bytes, bytes] = {}
+
+        def on_reply(packet: Any) -> None:
+            data = bytes(packet.data)
+            replies.update({request: data for request in requests if data.startswith(request)})
+
+        self._crazyflie.add_header_callback(on_reply, port, channel)
+        deadline, asked = self._clock.now() + patience, -math.inf
+        while len(replies) < len(requests) and (now := self._clock.now()) < deadline:
+            if now - asked >= ASK_AGAIN:
+                asked = now
+                for request in [request for request in requests if request not in replies]:
+                    self._crazyflie.send_packet(make_packet(port, channel, request))
+            self._clock.sleep(0.02)
+        self._crazyflie.remove_header_callback(on_reply, port, channel)
+        return replies
+
     def _ask_supervisor(self, request: Callable[..., None], *arguments: bool) -> None:
         # Before protocol 12 cflib uses the older ports, rightly, and warns each time.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The supervisor subsystem")
             request(*arguments)
 
-    def _start_streams(self, timeout: float) -> None:
-        has = self._has_variable
-        if missing := [name for name in (*MOTION, *ATTITUDE, *VARIANCES, STATUS) if not has(name)]:
-            raise SalocError(f"The firmware at {self.uri} does not log {', '.join(missing)}; update it.")
-        self._crazyflie.add_header_callback(self._on_echo, CRTPPort.LINKCTRL, 0)
-        self._stream((*MOTION, *ATTITUDE), STATE_PERIOD_MS, self._on_state)
-        self._stream((STATUS, *VARIANCES, *filter(has, [BATTERY])), HEALTH_PERIOD_MS, self._on_health)
-        deadline = self._clock.now() + timeout
-        while not (hasattr(self, "health") and hasattr(self, "latest") and self._round_trips):
-            if self._clock.now() > deadline:
-                raise SalocError(f"{self.uri} connected but sent no state within {timeout:g} s.")
-            self.receive()
-            self._clock.sleep(0.02)
-
-    def _has_variable(self, name: str) -> bool:
-        return self._crazyflie.log.toc.get_element(*name.split(".")) is not None
-
-    def _stream(self, names: Sequence[str], period_ms: int, callback: Callable[..., None]) -> None:
-        block = LogConfig(names[0], period_ms)
-        for name in names:
-            block.add_variable(name)
-        block.data_received_cb.add_callback(callback)
-        self._crazyflie.log.add_config(block)
-        block.start()
-
-    # The rest runs on cflib's thread.
-
-    def _on_state(self, stamp: int, values: dict[str, float], block: Any) -> None:
-        if 0 <= self._last_stamp - stamp < 1000:
-            return  # overtaken on the way. A larger step back is the 24-bit stamp wrapping.
-        if stamp < self._last_stamp:
-            self._offsets.clear()
-        self._last_stamp = stamp
-        # The quickest recent packet ties the drone's clock to ours; a simulator's clock drifts fast.
-        self._offsets.append(self._clock.now() - stamp / 1000)
-        state = TO_SI * [values[name] for name in (*MOTION, *ATTITUDE)]
-        self.latest = Reading(stamp / 1000 + min(self._offsets) - self.latency, state)
-        self._unread.append(self.latest)
-
-    def _on_health(self, stamp: int, values: dict[str, Any], block: Any) -> None:
-        variance = float(np.max([values[name] for name in VARIANCES]))
-        self.health = Health(Status(values[STATUS] & 0xFF), variance, values.get(BATTERY) or None)
-
-    def _on_echo(self, packet: Any) -> None:
-        if len(packet.data) == PING.size and packet.data[0] == PING_TAG:
-            self.last_heard = PING.unpack(packet.data)[1]
-            self._round_trips.append(self._clock.now() - self.last_heard)
-            self.latency = statistics.median(self._round_trips) / 2
+    def _on_high_level_reply(self, packet: Any) -> None:
+        self.landing_accepted |= len(packet.data) == 4 and packet.data[3] in LANDING_ACCEPTED

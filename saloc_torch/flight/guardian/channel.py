@@ -1,0 +1,99 @@
+"""The sockets between the tracker's process and the guardian."""
+
+import contextlib
+import pickle
+import select
+import socket
+import threading
+from typing import Any, NamedTuple
+
+from saloc_torch.flight.clock import Clock
+from saloc_torch.flight.guardian.ending import TRACKER_GONE, EndFlight
+from saloc_torch.flight.guardian.messages import Refusal
+
+LONGEST_WAIT = 0.1  # seconds for which a tick waits for an answer
+
+
+class Wires(NamedTuple):
+    """One side's sockets. Each job has its own, so that one that hangs holds up no other."""
+
+    control: socket.socket
+    tracker: socket.socket
+    source: socket.socket
+    signals: socket.socket
+
+    @classmethod
+    def pair(cls) -> tuple["Wires", "Wires"]:
+        near, far = zip(*(socket.socketpair() for _ in cls._fields), strict=True)
+        return cls(*near), cls(*far)
+
+    def hang_up(self) -> None:
+        """Close, and wake the threads on both sides that wait on them."""
+        for wire in self:
+            with contextlib.suppress(OSError):
+                wire.shutdown(socket.SHUT_RDWR)
+            wire.close()
+
+
+class Channel:
+    """Whole messages on one socket. Raises EOFError once the other side is gone."""
+
+    def __init__(self, wire: socket.socket) -> None:
+        self._wire = wire
+
+    def send(self, message: object) -> None:
+        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+        try:
+            self._wire.sendall(len(data).to_bytes(4) + data)
+        except OSError:
+            raise EOFError from None
+
+    def receive(self) -> Any:
+        return pickle.loads(self._read(int.from_bytes(self._read(4))))
+
+    def has_message(self, seconds: float) -> bool:
+        return bool(select.select([self._wire], [], [], seconds)[0])
+
+    def _read(self, size: int) -> bytes:
+        data = b""
+        with contextlib.suppress(OSError):
+            while len(data) < size and (part := self._wire.recv(size - len(data))):
+                data += part
+        if len(data) < size:
+            raise EOFError
+        return data
+
+
+class Remote:
+    """Code in the tracker's process, as the guardian sees it: it may answer late, or never."""
+
+    def __init__(self, wire: socket.socket, clock: Clock) -> None:
+        self._channel, self._clock = Channel(wire), clock
+        self._answer: Any = None
+        self._answered, self._asked = threading.Event(), False
+        threading.Thread(target=self._listen, name="saloc-remote", daemon=True).start()
+
+    def ask(self, request: object) -> Any:
+        """The answer, or None if it is late. Until a late one has come, asking only looks for it."""
+        if not self._asked and not self._answered.is_set():
+            self._asked = True
+            with contextlib.suppress(EOFError):  # the listener reports it
+                self._channel.send(request)  # one at a time never fills the socket, so this cannot block
+            self._clock.wait(self._answered, LONGEST_WAIT)
+        if not self._answered.is_set():
+            return None
+        if isinstance(answer := self._answer, Refusal):
+            raise EndFlight(answer.reason)
+        self._asked = False
+        self._answered.clear()
+        if isinstance(self._answer, Refusal):  # it came just now
+            self._answered.set()
+        return answer
+
+    def _listen(self) -> None:
+        while not isinstance(self._answer, Refusal):
+            try:
+                self._answer = self._channel.receive()
+            except EOFError:
+                self._answer = Refusal(TRACKER_GONE)
+            self._answered.set()

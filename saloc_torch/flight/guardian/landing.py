@@ -1,0 +1,144 @@
+"""Bringing a drone down: by our own setpoints, or by its firmware when the link is failing."""
+
+import itertools
+import math
+
+import numpy as np
+
+from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.flight.guardian.envelope import capped
+from saloc_torch.flight.guardian.manoeuvres import CRUISE, LONGEST_FADE, Manoeuvre, ease_off, seconds
+from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot
+from saloc_torch.flight.link.status import Status
+
+DESCENT, TOUCHDOWN = 0.5, 0.2  # m/s
+LONGEST_WAIT = 4.0  # seconds that a landing waits to be still and clear of the other drone
+DEEPEST = 1.5  # m below the take-off point; an estimate that sinks further is wrong
+BLOCKED = 0.35  # m that the waypoint may sink below a drone that has met something
+# The firmware stops the motors when its plan ends, wherever the drone is. So the plan ends under the floor,
+# and is timed for the greatest height that a drone out of touch may have reached.
+UNDER_THE_FLOOR, UNSEEN_CLIMB = 0.15, 2.5  # m
+PLAN_PACE, SHORTEST_PLAN = 3.0, 3.0  # s/m, which peaks at 0.73 m/s; and seconds
+WATCHDOG = 2.0  # seconds without a setpoint after which the firmware stops the motors
+HEAD_START = 0.15  # seconds of requests for a plan, in case some are lost, before it is let to act
+MOST_UNANSWERED = 5  # pings that the firmware may echo without having accepted the plan
+
+
+def land(pilot: Pilot) -> Manoeuvre:
+    """Stop, step aside from the other drone, descend, and shut down."""
+    for _ in itertools.takewhile(lambda _: not pilot.cut, _come_down(pilot)):
+        yield
+    pilot.airborne, pilot.spool = False, None
+    if pilot.engaged:
+        yield from _shut_down(pilot)
+
+
+def _come_down(pilot: Pilot) -> Manoeuvre:
+    yield from ease_off(pilot)
+    while pilot.airborne:
+        yield from _descend(pilot)
+        yield from _hand_over(pilot) if _should_hand_over(pilot) else _take_thrust_away(pilot)
+
+
+def _descend(pilot: Pilot) -> Manoeuvre:
+    """Until the drone is down, or its firmware should take over."""
+    pilot.waypoint = pilot.waypoint if pilot.stale else None
+    envelope, waypoint, start = pilot.envelope, pilot.carry_on(), pilot.now
+    stop = waypoint.position + waypoint.velocity * math.hypot(*waypoint.velocity) / (2 * envelope.braking)
+    spot = stop[:2].clip(envelope.low[:2], envelope.high[:2])
+    if pilot.state[2] < envelope.low[2] and envelope.encloses(stop, floor=False):
+        spot = stop[:2]  # too low to go anywhere else
+    while not _is_down(pilot):
+        waypoint, other, clear = pilot.carry_on(), pilot.other, True
+        if other is not None and (other[2] < pilot.state[2] or pilot.other_is_adrift):
+            spot = envelope.landing_spot(spot, other)
+            clear = math.dist(pilot.state[:2], other[:2]) > 0.8 * envelope.clearance
+        overdue = pilot.now - start > LONGEST_WAIT
+        if _should_hand_over(pilot) and (clear or overdue or other is None or other[2] > pilot.state[2]):
+            return  # the firmware lands straight down
+        # Dead reckoning drifts with time, so a blind descent does not slow down.
+        height = pilot.state[2] - pilot.ground
+        rate = DESCENT if pilot.stale else min(max(1.5 * height, TOUCHDOWN), DESCENT)
+        sinking = overdue or (clear and math.hypot(*waypoint.velocity[:2]) < 1.1 * CRUISE)
+        sideways = capped(2 * (spot - waypoint.position[:2]), CRUISE)
+        pilot.send(pilot.moving(np.append(sideways, -rate * sinking)))
+        yield
+
+
+def _is_down(pilot: Pilot) -> bool:
+    _, _, z, _, _, climb = pilot.state[:6]
+    if pilot.stale or z < pilot.ground - DEEPEST:
+        return z < pilot.ground
+    return abs(climb) < 0.1 and (
+        z < pilot.ground + OFF_THE_GROUND or pilot.carry_on().position[2] < z - BLOCKED
+    )
+
+
+def _take_thrust_away(pilot: Pilot) -> Manoeuvre:
+    """If the drone may still be in the air, do it slowly enough to bring it down, and stop if it is seen."""
+    unseen = pilot.stale
+    surely_down = not unseen and abs(pilot.state[2] - pilot.ground) < 5 * OFF_THE_GROUND
+    first, last, duration = (0.8, 0.3, 0.2) if surely_down else (0.97, 0.8, 2.0)
+    weight, pilot.airborne = pilot.reckoner.model.mass * GRAVITY, unseen
+    for elapsed in seconds(pilot, duration):
+        pilot.level(weight * (first + (last - first) * elapsed / duration))
+        yield
+        if unseen and (not pilot.stale or _should_hand_over(pilot)):
+            return
+    pilot.airborne = False
+
+
+def _should_hand_over(pilot: Pilot) -> bool:
+    seen_down = not pilot.stale and pilot.reading.state[2] < pilot.ground + OFF_THE_GROUND
+    return pilot.link_is_failing and pilot.lands_by_itself and not pilot.blind and not seen_down
+
+
+def _hand_over(pilot: Pilot) -> Manoeuvre:
+    """Leave the landing to the firmware. Take it back if that refuses, or loses its position."""
+    link, began, height = pilot.link, pilot.now, pilot.reading.state[2]
+    if pilot.stale or pilot.deaf:
+        height = max(height, min(height + UNSEEN_CLIMB, pilot.envelope.fence[1][2] + 0.5))
+    goal = pilot.ground - UNDER_THE_FLOOR
+    duration = max(PLAN_PACE * (height - goal), SHORTEST_PLAN)
+    pilot.handed_over, pilot.command = True, np.full(4, np.nan)
+    heard, unanswered = link.last_heard, 0
+    for elapsed in seconds(pilot, WATCHDOG + duration):
+        if elapsed < WATCHDOG and not link.landing_accepted:
+            link.request_landing(goal, duration)
+        if elapsed < WATCHDOG and (link.landing_accepted or elapsed > HEAD_START):
+            link.release()
+        yield
+        _, _, z, _, _, climb = pilot.reading.state[:6]
+        if not pilot.stale and z < pilot.ground + OFF_THE_GROUND and abs(climb) < 0.1:
+            break
+        unanswered += link.last_heard > max(heard, began) and not link.landing_accepted
+        heard = link.last_heard
+        if pilot.blind or unanswered > MOST_UNANSWERED:
+            pilot.handed_over = pilot.lands_by_itself = False
+            pilot.waypoint = None
+            return
+    pilot.airborne = False
+
+
+def _shut_down(pilot: Pilot) -> Manoeuvre:
+    """Stop the motors, disarm, and leave the drone to the next program."""
+    link, began = pilot.link, pilot.now
+    # The firmware counts a drone as flying for 2 s after its last thrust. If setpoints stop within that
+    # time, or older firmware is disarmed, it locks itself until it is restarted.
+    for _ in seconds(pilot, 2.2 + LONGEST_FADE):
+        pilot.level()
+        yield
+        if link.last_report > began + 0.3 and Status.FLYING not in link.health.status:
+            break
+    patience = 0.5 if pilot.now - link.last_report > LONGEST_FADE else LONGEST_FADE
+    began, pilot.released = pilot.now, True
+    for _ in seconds(pilot, patience):
+        if pilot.cut:
+            link.emergency_stop()
+        else:
+            link.request_arming(False)
+            link.release()  # or the next program's high-level commands would be ignored
+        yield
+        disarmed = Status.AUTO_ARMED in (status := link.health.status) or Status.ARMED not in status
+        if disarmed and link.last_heard > began + 0.1:
+            break

@@ -1,0 +1,110 @@
+"""All that passes between the tracker's process and the guardian. None of it needs torch or cflib."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.flight.profiles import DroneProfile
+from saloc_torch.flight.safety import SafetyLimits
+from saloc_torch.scoring.metrics import Row
+from saloc_torch.sightings import Sample
+
+# Around the flight, the host sends a Plan and gets Checked; then it sends Go, and gets events and Flown.
+
+
+class Drone(NamedTuple):
+    name: str
+    uri: str
+    profile: DroneProfile
+    problem: MPCProblem
+
+
+class Plan(NamedTuple):
+    drones: list[Drone]
+    """Those to fly: the pursuer, and perhaps its target."""
+    listen_uri: str | None
+    has_source: bool
+    start: Array | None
+    """Where a scenario begins; None for a real target that we do not fly."""
+    offset: float
+    limits: SafetyLimits
+    connect_timeout: float
+    dry_run: bool
+
+
+class Checked(NamedTuple):
+    description: list[str]
+    starts: list[Array]
+    """Where each drone will begin to track."""
+
+
+class SavedSettings(NamedTuple):
+    """What a run folder keeps of the settings, which themselves may hold a user's model."""
+
+    yaml: str
+    repeatable: bool
+
+    def to_yaml(self) -> str:
+        return self.yaml
+
+
+class Go(NamedTuple):
+    folder: Path
+    settings: SavedSettings
+    about: dict[str, Any]
+    overwrite: bool
+    draw: bool
+
+
+class Flown(NamedTuple):
+    signalled: bool
+
+
+class Refusal(NamedTuple):
+    """The answer in place of any other, when something has gone wrong."""
+
+    reason: str
+    signalled: bool = False
+
+
+# In each tick of the tracking, the guardian sends a View. The tracker sends a Proposal for each drone, and
+# gets the command that was truly sent. Then it sends Done.
+
+
+class DroneView(NamedTuple):
+    state: Array
+    """The state (9,) that the drone will have when this tick's command arrives."""
+    lead: float
+    """Seconds from the instant at which this tick was due until then."""
+    state_when_due: Array
+    measured: Array
+    model: DroneModel
+    room: tuple[Array, Array]
+    """The lowest and highest positions (horizon + 1, 3) that its reference may take."""
+
+
+class View(NamedTuple):
+    drones: list[DroneView]
+    samples: list[Sample]
+    """A real target's new samples, with times that count from the instant at which this tick was due."""
+    target: Array | None
+    """Its position and velocity (6,) at that instant, unless it is lost."""
+
+
+class Doubt(NamedTuple):
+    reason: str
+    patience: float | None = None
+
+
+class Proposal(NamedTuple):
+    drone: int
+    command: Array | None
+    doubts: list[Doubt]
+    """With any, the guardian holds instead."""
+
+
+class Done(NamedTuple):
+    rows: list[tuple[str, Row]]
+    last: bool = False

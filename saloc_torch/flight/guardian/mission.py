@@ -1,0 +1,148 @@
+"""A flight in the guardian: connect, check, arm, take off, let the tracker propose, land, record."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.flight.clock import Clock
+from saloc_torch.flight.guardian import firmware, reports
+from saloc_torch.flight.guardian.channel import Remote, Wires
+from saloc_torch.flight.guardian.chase import Chase
+from saloc_torch.flight.guardian.ending import reason_for
+from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.journal import Journal
+from saloc_torch.flight.guardian.manoeuvres import arm, move_to, take_off
+from saloc_torch.flight.guardian.messages import Checked, Go, Plan
+from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.preflight import check_path, wait_until_ready
+from saloc_torch.flight.guardian.signals import Signals
+from saloc_torch.flight.guardian.supervisor import Supervisor
+from saloc_torch.flight.guardian.target import RealTarget, samples_from_link
+from saloc_torch.flight.link.crazyflie import Link
+from saloc_torch.report.recorder import Recorder
+from saloc_torch.scoring.metrics import Record
+from saloc_torch.sightings import Sample
+
+CHECK_LIFETIME = 0.5  # seconds; while a person confirms, a drone can be moved or its battery run down
+
+
+class Mission:
+    """Making it connects to the drones. Closing `resources` restores their parameters and lets them go."""
+
+    def __init__(self, plan: Plan, wires: Wires, clock: Clock, resources: contextlib.ExitStack) -> None:
+        self._plan, self._clock, self._tracker = plan, clock, Remote(wires.tracker, clock)
+        self._envelope = Envelope(plan.limits, plan.drones[0].problem.max_tilt)
+        self._checked, self._has_tracked = -math.inf, False
+        self._pilots: list[Pilot] = []
+        self._warnings: list[str] = []
+        self._target: RealTarget | None = None
+
+        def link_to(uri: str) -> Link:
+            return resources.enter_context(Link(uri, plan.connect_timeout, clock))
+
+        for name, uri, profile, problem in plan.drones:
+            self._pilots.append(pilot := Pilot(name, link_to(uri), profile, problem, self._envelope))
+            self._warnings += firmware.check_version(pilot.link, profile)
+        if plan.has_source:
+            source = Remote(wires.source, clock)
+            self._target = RealTarget(lambda: source.ask(None) or [])
+        elif plan.listen_uri:
+            link = link_to(plan.listen_uri)
+            self._target = RealTarget(functools.partial(samples_from_link, link, plan.limits.max_variance))
+        elif len(self._pilots) > 1:
+            self._target = RealTarget(lambda: [Sample(at, state[:3]) for at, state in self._pilots[1].fresh])
+
+    def check(self) -> Checked:
+        """Raise unless all is ready for take-off."""
+        for pilot in self._pilots:
+            firmware.check_estimator(pilot.link)
+        wait_until_ready(self._pilots, self._target, self._clock)
+        self._checked = self._clock.now()
+        if self._plan.start is None:
+            check_path("A pursuer over the target", np.zeros(1), self._over_target()[None], self._envelope)
+        return Checked([*map(reports.standing, self._pilots), *self._notes()], self._starts())
+
+    def prepare(self, go: Go) -> Recorder:
+        """The last steps at which a flight can still be refused."""
+        if self._clock.now() - self._checked > CHECK_LIFETIME:
+            self.check()
+        self._warnings = self._notes()
+        if not self._plan.dry_run:
+            for pilot in self._pilots:
+                firmware.put_right(pilot.link)
+        settings: Any = go.settings
+        return Recorder(go.folder, settings, go.about, go.overwrite)
+
+    def fly(self, recorder: Recorder, signals: Signals, show: Callable[[str], None], draw: bool) -> None:
+        """However it ends, the drones land and the run folder is finished."""
+        pilots, pursuer = self._pilots, self._pilots[0]
+        journal = Journal(pilots, self._clock, recorder.record, show)
+        supervisor = Supervisor(pilots, self._target, self._clock, signals, journal.announce, journal.add_row)
+        try:
+            for warning in self._warnings:
+                journal.announce(warning)
+            try:
+                self._take_off_and_track(supervisor, recorder.record)
+            except BaseException as error:
+                if reason_for(error) != supervisor.reason:
+                    supervisor.end(reason_for(error))
+            supervisor.land()
+            landed = {pilot.name: reports.landed(pilot) for pilot in pilots if pilot.engaged}
+            for pilot in pilots:
+                if names := pilot.link.restore_parameters():
+                    journal.announce(f"The {pilot.name} did not confirm the old {', '.join(names)}.")
+        except BaseException:
+            landed = dict.fromkeys(pilot.name for pilot in pilots)
+            raise
+        finally:
+            journal.close()
+            recorder.finish(
+                supervisor.status,
+                supervisor.reason or ("This was a dry run." if self._plan.dry_run else ""),
+                draw=draw and self._has_tracked,
+                protocol=pursuer.link.protocol,
+                round_trip=2 * pursuer.link.latency,
+                learned_model=dataclasses.asdict(pursuer.reckoner.model),
+                landed=landed,
+                events=journal.events,
+            )
+
+    def _take_off_and_track(self, supervisor: Supervisor, record: Record) -> None:
+        pilots = self._pilots
+        supervisor.tick()
+        if not self._plan.dry_run:
+            supervisor.announce("Arming.")
+            supervisor.perform(*map(arm, pilots))
+            supervisor.announce("Taking off.")
+            # Two drones reach their own heights before either moves sideways, so their paths cannot cross.
+            supervisor.perform(*map(take_off, pilots, (start[2] for start in self._starts())))
+            supervisor.announce("Moving to the start.")
+            supervisor.perform(*map(functools.partial(move_to, settle=True), pilots, self._starts()))
+        supervisor.tick()
+        supervisor.announce("Tracking.")
+        self._has_tracked = True
+        Chase(supervisor, self._tracker, math.copysign(1, self._plan.offset) if self._target else 0).run(
+            record
+        )
+
+    def _notes(self) -> list[str]:
+        changes = [] if self._plan.dry_run else [firmware.changes(pilot.link) for pilot in self._pilots]
+        return list(dict.fromkeys(sum(changes, self._warnings)))
+
+    def _over_target(self) -> Array:
+        place = self._plan.start
+        if place is None and self._target:
+            place = self._target.motion(self._clock.now())
+        assert place is not None
+        return place[:3] + np.array([0, 0, self._plan.offset if self._target else 0])
+
+    def _starts(self) -> list[Array]:
+        """Where each pilot begins to track."""
+        flown = [self._plan.start] if self._plan.start is not None and len(self._pilots) > 1 else []
+        return [self._envelope.inside(self._over_target()), *flown]
