@@ -15,6 +15,7 @@ from saloc_torch.forecasting.screen import Screen
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
+from saloc_torch.predictors.online import Sampling
 from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample, Status, standing
 
 POOL_INTERVAL = 0.2  # seconds between two reports on a mixer's experts
@@ -62,8 +63,10 @@ class OnlineForecaster:
                 here = np.full(3, np.nan) if pursuer is None else pursuer[:3]
                 radius = None if predictor.calibration is None else np.full(predictor.horizon, np.nan)
                 return Forecast(standing(here, predictor.horizon), radius, status="waiting")
-            for position in positions:
+            for position, sampling in zip(positions, self._resampler.samplings, strict=True):
+                predictor._note_sampling(sampling)
                 predictor.update(torch.from_numpy(position), _context(pursuer, offset))
+            predictor._note_sampling(Sampling())
             if positions or with_pool:
                 self._parts = self._fetch(with_pool)
         parts, pool = self._parts, None

@@ -8,12 +8,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.predictors.online import Sampling
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, Sample
 
 LONGEST_REACH = 0.26  # ticks past the newest sample that a position may be extrapolated
 FIT_SPAN = 1.5  # ticks; of a sensor that is faster than the ticks, all samples in this span count
 SLOWEST_SENSOR = 2.0  # seconds between samples
 KEPT_INTERVALS = 5
+SPARSE = 1.5  # ticks between two samples, from which some ticks have none
 
 
 class Resampler:
@@ -29,6 +31,9 @@ class Resampler:
         self._recent: deque[Sample] = deque()
         self._intervals: deque[float] = deque(maxlen=KEPT_INTERVALS)
         self._given: Sample | None = None
+        self._spans = Sampling().earlier_spans
+        self.samplings: list[Sampling] = []
+        """For each position that was last given: a sample counts for the last tick that it settles."""
 
     @property
     def time(self) -> float:
@@ -39,31 +44,51 @@ class Resampler:
     def longest_bridge(self) -> float:
         if self._given_bridge:
             return self._given_bridge
-        usual = statistics.median_low(self._intervals or [0.0])
-        return max(LONGEST_BRIDGE, BRIDGED_INTERVALS * min(usual, SLOWEST_SENSOR))
+        return max(LONGEST_BRIDGE, BRIDGED_INTERVALS * min(self._usual_interval, SLOWEST_SENSOR))
+
+    @property
+    def _usual_interval(self) -> float:
+        return statistics.median_low(self._intervals or [0.0])
 
     def positions(self, samples: Iterable[Sample]) -> list[Array]:
         """The positions on the grid that these samples settle."""
         positions, recent = [], self._recent
+        spans: list[int] = []
+
+        def settle(position: Array, again: bool) -> None:
+            span = 1
+            if again and self._intervals[-1] > SPARSE * self._dt:
+                span, spans[-1] = spans[-1] + 1, 0
+            positions.append(position)
+            spans.append(span)
+
+        before = 0
         for sample in samples:
-            earlier = recent[-1] if recent else None
+            earlier, before = recent[-1] if recent else None, len(positions)
             if earlier:
                 self._intervals.append(sample.time - earlier.time)
             if earlier is None or self._intervals[-1] > self.longest_bridge:
                 recent.clear()
                 recent.append(sample)
                 self._given = sample
-                positions.append(sample.position)
+                settle(sample.position, again=False)
                 continue
             recent.append(sample)
             while sample.time - recent[0].time > FIT_SPAN * self._dt + 1e-6:
                 recent.popleft()
             while self.time + self._dt <= sample.time + 1e-9:
-                positions.append(self._give(earlier, sample))
+                settle(self._give(earlier, sample), again=len(positions) > before)
         newest, given = recent[-1] if recent else None, self._given
         if newest and given and given.time + self._dt <= newest.time + LONGEST_REACH * self._dt:
-            positions.append(self._give(given, newest))
+            settle(self._give(given, newest), again=len(positions) > before)
+        self.samplings = [self._sampling(span) for span in spans]
         return positions
+
+    def _sampling(self, span: int) -> Sampling:
+        earlier = self._spans
+        if span:
+            self._spans = (earlier[1], span)
+        return Sampling(span, earlier, max(1.0, round(self._usual_interval / self._dt, 1)))
 
     def _give(self, earlier: Sample, later: Sample) -> Array:
         time = self.time + self._dt

@@ -1,7 +1,8 @@
 """Modules that carry state for a batch of streams."""
 
+import functools
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,17 @@ from torch import Tensor, nn
 from saloc_torch.errors import SalocError
 
 TINY = 1e-12  # a length that is nothing in any unit; it only keeps 0 / 0 away from a perfectly still target
+
+
+class Sampling(NamedTuple):
+    """How a tick's reading came from a sensor that may be slower than the ticks."""
+
+    span: int = 1
+    """Ticks since the last one that had a sample, if this has one. 0 if it only lies between two samples."""
+    earlier_spans: tuple[int, int] = (1, 1)
+    """Those of the two samples before, the older first."""
+    interval: float = 1.0
+    """The usual number of ticks from one sample to the next."""
 
 
 class OnlineModule(nn.Module):
@@ -20,6 +32,8 @@ class OnlineModule(nn.Module):
     _anchor: Tensor
     native = False
     """Whether a tick goes to the module's C kernel, where it has one that can take it."""
+    sampling = Sampling()
+    """That of the tick being taken. A module that ignores it takes every reading for a sample."""
 
     def __init__(self, dim: int) -> None:
         super().__init__()
@@ -61,6 +75,16 @@ class OnlineModule(nn.Module):
             if isinstance(module, OnlineModule):
                 module.keep(**{name: getattr(module, name).detach() for name in module._kept})
         return self
+
+    def _note_sampling(self, sampling: Sampling) -> None:
+        """Set `sampling` here and in every part, for the ticks to come."""
+        if sampling != self.sampling:
+            for module in (self, *self._online_parts):
+                module.__dict__["sampling"] = sampling
+
+    @functools.cached_property
+    def _online_parts(self) -> "list[OnlineModule]":
+        return [each for each in self.modules() if isinstance(each, OnlineModule) and each is not self]
 
     def _use_kernels(self, native: bool) -> Self:
         """Set `native` here and in every part."""
