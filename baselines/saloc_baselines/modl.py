@@ -38,10 +38,12 @@ class Cascade(nn.Module):
             outputs.append(output if limit is None else output.clamp(-limit, limit))
             if len(outputs) == steps:
                 return torch.cat(outputs)
-            _, changes, velocity = inputs.tensor_split((self.dim, -self.dim), dim=1)
-            inputs = torch.cat(
-                (changes, outputs[-1], velocity.add(outputs[-1], alpha=1 / CHANGE_GAIN)), dim=1
-            )
+            inputs = self.following(inputs, outputs[-1])
+
+    def following(self, inputs: Tensor, output: Tensor) -> Tensor:
+        """The inputs one step later."""
+        _, changes, velocity = inputs.tensor_split((self.dim, -self.dim), dim=1)
+        return torch.cat((changes, output, velocity.add(output, alpha=1 / CHANGE_GAIN)), dim=1)
 
 
 class MODL(NetworkLearner):

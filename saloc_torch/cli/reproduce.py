@@ -17,9 +17,9 @@ def main(settings: ReproduceSettings) -> int:
         raise SalocError(f"{folder} exists, and is not a reproduction. Choose another --out.")
     for comparison in [Comparison(part) for part in comparisons(settings, folder).values()]:
         carry_out(comparison, draw=not settings.quick)
-    claims = write_claims_page(folder)
-    if not settings.quick:
-        held = sum(claim.verdict.startswith("holds") for claim in claims)
-        print(f"{held} of the paper's {len(claims)} claims hold here.")
+    for form, claims in write_claims_page(folder).items():
+        if not settings.quick:
+            held = sum(claim.verdict.startswith("holds") for claim in claims)
+            print(f"{held} of the paper's {len(claims)} claims hold against its rivals as {form}.")
     print(f"Report: {folder / 'report.html'}")
     return 0

@@ -27,10 +27,19 @@ class Claim:
     ratios: Array
     high: float = math.inf
     low: float = -math.inf
+    against_rivals: bool = False
+    """Whether it depends on the form of PLOT and MODL."""
 
     @property
     def ours(self) -> Estimate:
-        return estimate(self.ratios)
+        return Estimate(math.inf, 0) if np.isposinf(self.ratios).any() else estimate(self.ratios)
+
+    @property
+    def text(self) -> str:
+        """A run that diverged counts as an endless error."""
+        if math.isinf(self.ours.mean) or not self.ratios.any():
+            return "∞, diverged" if self.ratios.any() else "0, diverged"
+        return self.ours.text()
 
     @property
     def needs(self) -> str:
@@ -43,26 +52,32 @@ class Claim:
         mean, margin = self.ours
         if math.isnan(mean):
             return "not measured"
-        unsure = math.isnan(margin) or min(abs(mean - self.low), abs(mean - self.high)) < margin
+        unsure = math.isnan(margin) or (
+            math.isfinite(mean) and min(abs(mean - self.low), abs(mean - self.high)) < margin
+        )
         return ("holds" if self.low <= mean <= self.high else "fails") + (
             ", within the interval" if unsure else ""
         )
 
 
-def claims(folder: Path, results: Mapping[str, Results]) -> list[Claim]:
-    """Every claim, from the comparisons in `folder`."""
-    return [
-        *_against_baselines(results["baselines"]),
+def claims(folder: Path, results: Mapping[str, Results]) -> dict[str, list[Claim]]:
+    """Every claim, for each form of the rivals that the comparisons in `folder` hold."""
+    main = results[plan.MAIN_PART]
+    of_the_method_alone = [
         *(claim for scenario in plan.ABLATED for claim in _ablations(results[scenario], scenario)),
         *_hedge(folder, results),
-        *_regret(folder / "baselines", results["baselines"]),
+        *_regret(folder / plan.MAIN_PART, main),
     ]
+    return {
+        form: [*_against_baselines(main, rivals), *of_the_method_alone]
+        for form, rivals in plan.RIVALS.items()
+        if rivals.modl in main.methods
+    }
 
 
-def _best(results: Results, methods: Sequence[str], scenario: str, figure: str = "tracking_error") -> str:
-    return min(
-        methods, key=lambda method: np.nan_to_num(results.mean(method, scenario, figure).mean, nan=np.inf)
-    )
+def _errors(results: Results, method: str, scenario: str, figure: str) -> Array:
+    diverged = [row["status"] == "diverged" for row in results.cells[method, scenario]]
+    return np.where(diverged, np.inf, results.values(method, scenario, figure))
 
 
 def _ratio(
@@ -75,39 +90,53 @@ def _ratio(
     low: float = -math.inf,
     figure: str = "tracking_error",
 ) -> Claim:
-    """`method` over the best of `others`."""
-    best = _best(results, others, scenario, figure)
-    ratios = results.values(method, scenario, figure) / results.values(best, scenario, figure)
-    return Claim(scenario, statement, f"{method} / {best}", ratios, high, low)
+    """`method` over the best of `others`. If one of those failed, the best is not known."""
+    errors = {name: _errors(results, name, scenario, figure) for name in (method, *others)}
+    best = others[int(np.argmin([errors[name].mean() for name in others]))]
+    against_rivals = any(name.startswith(plan.STRENGTHENED) for name in others)
+    with np.errstate(invalid="ignore"):
+        ratios = np.where(np.isinf(errors[method]), np.inf, errors[method] / errors[best])
+    return Claim(scenario, statement, f"{method} / {best}", ratios, high, low, against_rivals)
 
 
-def _against_baselines(results: Results) -> Iterator[Claim]:
+def _against_baselines(results: Results, rivals: plan.Rivals) -> Iterator[Claim]:
     wide, narrow = plan.RFF_MPCS
+    short, long = rivals.plots(plan.FORGETTINGS[:2]), rivals.plots(plan.FORGETTINGS[2:])
+
+    def plots(scenario: str) -> list[str]:
+        """As published, those that the paper reports on this scenario."""
+        if rivals is plan.STRENGTHENED:
+            return [*short, *long]
+        return long if scenario == "sinusoid" else short
+
+    def every(scenario: str) -> list[str]:
+        return [*plots(scenario), *plan.RFF_MPCS, rivals.modl]
+
     for scenario, statement, others, high in (
-        ("lemniscate", "Comparable to the best PLOT", plan.PLOTS, 1 + SLACK),
+        ("lemniscate", "Comparable to the best PLOT", plots("lemniscate"), 1 + SLACK),
         ("lemniscate", "Comparable to the best RFF-MPC", plan.RFF_MPCS, 1 + SLACK),
-        ("lemniscate", "Below MODL", ["modl"], 1),
-        ("sinusoid", "About 50% below the best PLOT", plan.PLOTS, 0.5 + SLACK),
+        ("lemniscate", "Below MODL", [rivals.modl], 1),
+        ("sinusoid", "About 50% below the best PLOT", plots("sinusoid"), 0.5 + SLACK),
         ("sinusoid", "Below the best RFF-MPC", plan.RFF_MPCS, 1),
-        ("sinusoid", "Below MODL", ["modl"], 1),
-        ("star", "Over 30% below the best PLOT", plan.PLOTS, 0.7),
+        ("sinusoid", "Below MODL", [rivals.modl], 1),
+        ("star", "Over 30% below the best PLOT", plots("star"), 0.7),
         ("star", "Comparable to the best RFF-MPC", plan.RFF_MPCS, 1 + SLACK),
-        ("star", "About 40% below MODL", ["modl"], 0.6 + SLACK),
-        ("random-walk", "Over 50% below the best PLOT", plan.PLOTS, 0.5),
+        ("star", "About 40% below MODL", [rivals.modl], 0.6 + SLACK),
+        ("random-walk", "Over 50% below the best PLOT", plots("random-walk"), 0.5),
         ("random-walk", "Comparable to the best RFF-MPC", plan.RFF_MPCS, 1 + SLACK),
-        ("random-walk", "About 40% below MODL", ["modl"], 0.6 + SLACK),
-        ("adversarial", "20% below every baseline", plan.BASELINES, 0.8),
-        *((scenario, "Lowest of all methods", plan.BASELINES, 1) for scenario in HARDWARE_SCENARIOS),
+        ("random-walk", "About 40% below MODL", [rivals.modl], 0.6 + SLACK),
+        ("adversarial", "20% below every baseline", every("adversarial"), 0.8),
+        *((scenario, "Lowest of all methods", every(scenario), 1) for scenario in HARDWARE_SCENARIOS),
     ):
         yield _ratio(results, scenario, statement, "paper", others, high)
     for scenario in PAPER_SCENARIOS:
         statement = "Lowest prediction error"
-        yield _ratio(results, scenario, statement, "paper", plan.BASELINES, 1, figure="prediction_error")
+        yield _ratio(results, scenario, statement, "paper", every(scenario), 1, figure="prediction_error")
     yield _ratio(results, "lemniscate", "RFF-MPC does better with σ = 1", narrow, [wide], 1)
     for scenario in ("sinusoid", "star", "random-walk"):
         yield _ratio(results, scenario, "RFF-MPC does better with σ = 0.1", wide, [narrow], 1)
-    yield _ratio(results, "lemniscate", "PLOT does better with γ = 0.5", "plot-0.5", ["plot-0.9"], 1)
-    yield _ratio(results, "sinusoid", "PLOT is unstable at γ ≤ 0.9", "plot-0.9", plan.PLOTS[2:], low=2)
+    yield _ratio(results, "lemniscate", "PLOT does better with γ = 0.5", short[0], short[1:], 1)
+    yield _ratio(results, "sinusoid", "PLOT is unstable at γ ≤ 0.9", short[1], long, low=2)
 
 
 def _ablations(results: Results, scenario: str) -> Iterator[Claim]:

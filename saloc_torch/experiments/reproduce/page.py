@@ -16,11 +16,11 @@ from saloc_torch.report.run_folder import read_run
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import line_styles, paper_style
 
-PARTS = ("baselines", *plan.ABLATED)
+PARTS = (plan.MAIN_PART, *plan.ABLATED)
 
 
-def write_claims_page(folder: Path) -> Sequence[Claim]:
-    """Write report.html from the comparisons in `folder`, and give the claims."""
+def write_claims_page(folder: Path) -> Mapping[str, Sequence[Claim]]:
+    """Write report.html from the comparisons in `folder`, and give the claims by form of the rivals."""
     results = {part: Results(read_results(folder / part)) for part in PARTS}
     measured = claims(folder, results)
     page = Page(folder, "The paper's experiments, in simulation")
@@ -30,24 +30,12 @@ def write_claims_page(folder: Path) -> Sequence[Claim]:
         f"Seeds: {len(sample)}. Seconds a run: {sample[0].get('duration', 0):g}; the paper's take 90. "
         "A ratio is of tracking errors unless its claim says otherwise, taken seed by seed, "
         "as a mean ± a 95% interval. "
+        "PLOT and MODL run as the paper published them, and as we strengthened them. "
         f"The folders {', '.join(PARTS)} are comparisons, each with its own results.",
     )
     for part in results.values():
         add_unfinished(page, part)
-    rows: list[list[Cell | str]] = [
-        [
-            *(
-                claim.scenario,
-                claim.statement,
-                claim.measure,
-                claim.needs,
-                claim.ours.text().replace(" ", "\u00a0"),
-            ),
-            Cell(claim.verdict, "strong" if claim.verdict.startswith("holds") else "flagged"),
-        ]
-        for claim in measured
-    ]
-    page.table("Claims", ["scenario", "claim", "ratio", "needs", "ours", "verdict"], rows, numbers=False)
+    _add_claims(page, measured)
     with paper_style():
         page.add("heading", "Ablations of one predictor")
         page.figure(_ablation_figure(results), "figures/ablations.pdf", "Tracking error against σ, η and τ")
@@ -65,6 +53,22 @@ def write_claims_page(folder: Path) -> Sequence[Claim]:
         page.figure(trends, "figures/regret-trends.pdf", "Average regret and errors over time")
     page.save()
     return measured
+
+
+def _add_claims(page: Page, measured: Mapping[str, Sequence[Claim]]) -> None:
+    """Those that name PLOT or MODL with a verdict for each form of them, and then the others."""
+    rows: dict[bool, list[list[Cell | str]]] = {True: [], False: []}
+    for forms in zip(*measured.values(), strict=True):
+        rivalled = forms[0].against_rivals
+        row: list[Cell | str] = [forms[0].scenario, forms[0].statement, forms[0].needs]
+        for claim in forms if rivalled else forms[:1]:
+            verdict = Cell(claim.verdict, "strong" if claim.verdict.startswith("holds") else "flagged")
+            row += [claim.measure, claim.text.replace(" ", "\u00a0"), verdict]
+        rows[rivalled].append(row)
+    header = ["scenario", "claim", "needs"]
+    by_form = [column for form in measured for column in (f"ratio, as {form}", "ours", "verdict")]
+    page.table("Claims against PLOT and MODL", header + by_form, rows[True], numbers=False)
+    page.table("Other claims", [*header, "ratio", "ours", "verdict"], rows[False], numbers=False)
 
 
 def _ablation_figure(results: Mapping[str, Results]) -> Figure:

@@ -1,21 +1,37 @@
 """Which runs the paper's experiments take."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
 from saloc_torch.experiments.compare.settings import MOST_SEEDS, BatchSettings, CompareSettings
+from saloc_torch.experiments.run_settings import Noise
 from saloc_torch.limits import MAX_DURATION
 from saloc_torch.simulation.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
+from saloc_torch.tracker_settings import Latency
 
-PLOTS = ("plot-0.5", "plot-0.9", "plot-0.95", "plot-1.0")
+FORGETTINGS = (0.5, 0.9, 0.95, 1.0)
 RFF_MPCS = ("rff-mpc-0.1", "rff-mpc-1.0")
-BASELINES = (*PLOTS, *RFF_MPCS, "modl")
 SINGLE_EXPERTS = {"P1": (0.25, 0.1), "P2": (0.1, 1.0), "P3": (0.15, 0.1), "P4": (0.1, 1.5)}
 ABLATED = {"lemniscate": 1.0, "adversarial": 0.2}  # each with the σ that the paper fixes while τ varies
 SIGMAS, ETAS, HISTORIES = (0.01, 0.1, 1.0, 3.0), (0.1, 0.25), (2, 10)
 QUICK_DURATION = 2.0
+MAIN_PART = "baselines"
+
+
+class Rivals(NamedTuple):
+    """One form of PLOT and MODL."""
+
+    plot: str
+    modl: str
+
+    def plots(self, forgettings: tuple[float, ...] = FORGETTINGS) -> list[str]:
+        return [f"{self.plot}-{forgetting}" for forgetting in forgettings]
+
+
+PUBLISHED, STRENGTHENED = Rivals("plot-as-published", "modl-as-published"), Rivals("plot", "modl")
+RIVALS = {"published": PUBLISHED, "strengthened": STRENGTHENED}
 
 
 class ReproduceSettings(BatchSettings):
@@ -25,6 +41,16 @@ class ReproduceSettings(BatchSettings):
     """How many seeds."""
     duration: Annotated[float, Field(ge=QUICK_DURATION, le=MAX_DURATION)] = 90.0
     """Seconds a run."""
+    rivals: list[Literal["published", "strengthened"]] = Field(
+        default=["published", "strengthened"], min_length=1
+    )
+    """The forms of PLOT and MODL to run."""
+    noise: Noise = 0.002
+    """Standard deviation in m of the noise on the target's position. The paper gives none."""
+    plant: Literal["nominal", "rotorpy"] = "nominal"
+    """The simulated pursuer: the MPC's own model, or RotorPy's Crazyflie."""
+    latency: Latency = 0.0
+    """Seconds that a command takes to reach the pursuer."""
     quick: bool = False
     """One seed, 2 s a run, and the main report only. It says nothing about the claims."""
 
@@ -36,13 +62,19 @@ def single(eta: float, sigma: float, history: int = 10) -> str:
 
 def comparisons(settings: ReproduceSettings, folder: Path) -> dict[str, CompareSettings]:
     """The baselines on every scenario, and the single predictors on each ablated one."""
-    shared: dict[str, Any] = {name: getattr(settings, name) for name in ("overwrite", "jobs", "scheduler")}
+    passed_on = ("overwrite", "jobs", "scheduler", "noise", "plant", "latency")
+    shared: dict[str, Any] = {name: getattr(settings, name) for name in passed_on}
     shared["seeds"], shared["duration"] = (
         (1, QUICK_DURATION) if settings.quick else (settings.seeds, settings.duration)
     )
-    grids: dict[str, tuple[list[Any], list[Any]]] = {
-        "baselines": (["paper", *BASELINES, "optimal"], [*PAPER_SCENARIOS, *HARDWARE_SCENARIOS])
-    }
+    methods: list[Any] = ["paper", *RFF_MPCS, "optimal"]
+    if "strengthened" in settings.rivals:
+        methods += [*STRENGTHENED.plots(), STRENGTHENED.modl]
+    if "published" in settings.rivals:
+        plots = zip(FORGETTINGS, PUBLISHED.plots(), strict=True)
+        methods += [{"name": PUBLISHED.plot, "forgetting": value, "label": label} for value, label in plots]
+        methods.append(PUBLISHED.modl)
+    grids = {MAIN_PART: (methods, [*PAPER_SCENARIOS, *HARDWARE_SCENARIOS])}
     for scenario, fixed_sigma in ABLATED.items():
         points = [(eta, sigma, 10) for eta in ETAS for sigma in SIGMAS]
         points += [(eta, fixed_sigma, history) for eta in ETAS for history in HISTORIES]
