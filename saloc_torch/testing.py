@@ -9,6 +9,7 @@ import io
 import math
 import pickle
 import random
+import types
 from collections import deque
 from collections.abc import Callable, Collection
 from typing import Any
@@ -26,13 +27,16 @@ Maker = Callable[..., Predictor]
 DT = 0.05  # coarse, so that few ticks span more than a horizon
 
 
-def check_predictor(predictor: Maker | Spec, *, ticks: int = 40, skip: Collection[str] = ()) -> None:
+def check_predictor(
+    predictor: Maker | Spec, *, ticks: int = 40, skip: Collection[str] = (), compiles: bool = False
+) -> None:
     """Raise an AssertionError that names the first broken rule.
 
     Args:
         predictor: a class or function that takes the common options (`dt`, `dim`, `seed`, …), or a spec.
         ticks: the length of the test streams. A predictor's windows must be full by then.
         skip: names from `CHECKS` to leave out.
+        compiles: also check that `torch.compile` makes one graph of a step, once.
     """
     for name in skip:
         if name not in CHECKS:
@@ -45,7 +49,7 @@ def check_predictor(predictor: Maker | Spec, *, ticks: int = 40, skip: Collectio
         predictor if callable(predictor) else functools.partial(make_predictor, predictor), dt=DT
     )
     label = make().label
-    for name, check in CHECKS.items():
+    for name, check in (CHECKS | ({"compiles": _compiles} if compiles else {})).items():
         if name not in skip:
             try:
                 check(make, _paths(ticks, 2))
@@ -160,6 +164,36 @@ def _device(make: Maker, paths: Tensor) -> None:
     _require(all(tensor.is_meta for tensor in tensors), "A tensor was left on the CPU.")
 
 
+def _compiles(make: Maker, paths: Tensor) -> None:
+    """Once a stream has started, a step compiles as one graph, which serves every tick."""
+    model, twin, graphs = make(), make(), []
+
+    def backend(graph: torch.fx.GraphModule, _: object) -> Callable[..., Any]:
+        graphs.append(graph)
+        return graph.forward
+
+    # From a new code object, or torch would count the graphs of earlier checks against its limit.
+    step = torch.compile(
+        types.FunctionType(_step.__code__.replace(), globals()), backend=backend, fullgraph=True
+    )
+    _step(model, paths[0].clone())
+    for position in paths[1:]:
+        try:
+            forecast = step(model, position.clone())
+        except Exception as error:
+            cause = str(error).strip().splitlines()[0]
+            raise AssertionError(f"{cause}. Look for a branch on a tensor's value.") from error
+        _require(
+            len(graphs) == 1, "It was compiled again. Count in a tensor, with keep(), and not by self.ticks."
+        )
+    _require_same(forecast, _run(twin, paths), "The compiled step and the plain one disagree.", 1e-4)
+
+
+def _step(model: Predictor, position: Tensor) -> Tensor:
+    model.update(position)
+    return model.predict()
+
+
 CHECKS: dict[str, Callable[[Maker, Tensor], None]] = {
     "shapes": _shapes,
     "no_graph": _no_graph,
@@ -212,6 +246,6 @@ def _require(holds: bool | Tensor, finding: str) -> None:
         raise AssertionError(finding)
 
 
-def _require_same(found: Tensor, expected: Tensor, hint: str) -> None:
+def _require_same(found: Tensor, expected: Tensor, hint: str, tolerance: float = 1e-5) -> None:
     gap = float((found - expected).abs().max())
-    _require(gap <= 1e-5, f"Forecasts differ by {gap:.2g} m. {hint}")
+    _require(gap <= tolerance, f"Forecasts differ by {gap:.2g} m. {hint}")

@@ -4,6 +4,7 @@ Contenders take turns within one run, so that a ratio does not depend on what el
 """
 
 import argparse
+import functools
 import itertools
 import os
 import subprocess
@@ -27,8 +28,8 @@ from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.hedge import Hedge
-from saloc_torch.predictors.presets import PAPER_ETAS, PAPER_SIGMAS
 from saloc_torch.predictors.rff.bank import RFF
+from saloc_torch.predictors.rff.paper import PAPER_ETAS, PAPER_SIGMAS
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.plants import NominalPlant, at_rest
 from saloc_torch.simulation.scenarios import Lemniscate
@@ -69,6 +70,19 @@ def stepping(model: Predictor | LoopPaper, streams: tuple[int, ...] = ()) -> Ste
     tensors = [position.expand(*streams, 3).contiguous() for position in torch.tensor(PATH[:1257]).float()]
     positions: Iterator = itertools.cycle(tensors if isinstance(model, Predictor) else PATH)
     return lambda: (model.update(next(positions)), model.predict())
+
+
+def compiled_stepping(model: Predictor, fullgraph: bool = True) -> Step:
+    """The same under torch.compile, once the stream has started."""
+    positions = itertools.cycle([position.clone() for position in torch.tensor(PATH[:1257]).float()])
+    model.update(next(positions))
+
+    @torch.compile(fullgraph=fullgraph)
+    def step(position: torch.Tensor) -> torch.Tensor:
+        model.update(position)
+        return model.predict()
+
+    return lambda: step(next(positions))
 
 
 def river_stepping() -> Step:
@@ -117,6 +131,21 @@ def paper() -> None:
     steps = {"paper": ours, "paper, under torch.inference_mode()": tuned, "paper, native=False": plain}
     compare({"NumPy loop": baseline} | steps, rounds=120)
     compare({"NumPy loop": baseline, "river": river_stepping()}, rounds=10, burst=5)
+
+
+def graphs() -> None:
+    """the torch path, eager and compiled"""
+    baseline = {"NumPy loop": stepping(LoopPaper(bank(4)))}
+    paper = functools.partial(saloc_torch.make_predictor, "paper", native=False)
+    compare(baseline | {"paper, eager": stepping(paper()), "paper, compiled": compiled_stepping(paper())})
+
+
+def broken_graphs() -> None:
+    """methods that compile only in pieces"""
+    for name, options in (("mlp", {}), ("adaptive", {"native": False})):
+        torch.compiler.reset()
+        make = functools.partial(saloc_torch.make_predictor, name, **options)
+        compare({f"{name}, eager": stepping(make()), f"{name}, compiled": compiled_stepping(make(), False)})
 
 
 def experts() -> None:
@@ -225,7 +254,20 @@ def gradient() -> None:
 
 
 if __name__ == "__main__":
-    every = (paper, experts, streams, mpc, control, methods, simulation, memory, startup, gradient)
+    every = (
+        paper,
+        graphs,
+        broken_graphs,
+        experts,
+        streams,
+        mpc,
+        control,
+        methods,
+        simulation,
+        memory,
+        startup,
+        gradient,
+    )
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

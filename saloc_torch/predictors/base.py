@@ -84,7 +84,7 @@ class Predictor(OnlineModule):
         guard = self.guard
         reading = self._checked_reading(position)
         streams = reading.reshape(-1, self.dim)
-        if not guard.ticks:
+        if not guard.started:
             guard.stream_shape = tuple(reading.shape[:-1])
             guard.start(streams)
         elif (wild := guard.false_start(streams)) is not None:
@@ -150,7 +150,7 @@ class Predictor(OnlineModule):
         )
 
     def _check_started(self) -> None:
-        if not self.guard.ticks:
+        if not self.guard.started:
             raise SalocError(f"{self.label} has seen nothing yet: call update(position) first.")
 
     def _checked_reading(self, position: Tensor | None) -> Tensor:
@@ -164,7 +164,7 @@ class Predictor(OnlineModule):
                 f"{self.label} takes positions of shape (..., {self.dim}), not {tuple(reading.shape)}; "
                 "make it with dim=... for another number of coordinates."
             )
-        if guard.ticks and reading.shape[:-1] != guard.stream_shape:
+        if guard.started and reading.shape[:-1] != guard.stream_shape:
             raise SalocError(
                 f"{self.label} follows streams of shape {guard.stream_shape}, "
                 f"not {tuple(reading.shape[:-1])}; call reset() to start others."

@@ -75,7 +75,7 @@ class Guard(OnlineModule):
             allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
         span = max(elapsed, 1.0)  # over less than a tick, a step is mostly noise
         share, fading = 1 - (1 - share) ** span, math.exp(-elapsed * self.dt / PEAK_MEMORY)
-        if self.ticks == 1:
+        if self.scale_free and self.ticks == 1:
             self.keep(opening=torch.stack((self.opening[:, 0], reading), dim=1))
         self._count_tick()
         if not KERNEL.took_tick(
@@ -89,7 +89,7 @@ class Guard(OnlineModule):
 
         None if there are none, or at any other tick. Learners that have seen one must start again.
         """
-        if self.ticks != 2 or not self.scale_free:
+        if not self.scale_free or self.ticks != 2:
             return None
         first, second = self.opening.unbind(1)
         wild = _length(second - first) > USUAL_FACTOR * _length(reading - first).minimum(
@@ -99,7 +99,12 @@ class Guard(OnlineModule):
 
     def check_precision(self, label: str) -> None:
         """Warn, once, if the dtype rounds the readings by a good part of the target's steps."""
-        if self._warned or self.ticks % PRECISION_TICKS or not self.position.numel():
+        if (
+            torch.compiler.is_compiling()
+            or self._warned
+            or self.ticks % PRECISION_TICKS
+            or not self.position.numel()
+        ):
             return
         # Reading from a GPU waits for it, so there it is done once.
         if not (is_readable(self.position) or (self.position.is_cuda and self.ticks == 4 * PRECISION_TICKS)):

@@ -30,6 +30,9 @@ class OnlineModule(nn.Module):
     """
 
     _anchor: Tensor
+    _compiled_ticks: Tensor  # a graph counts here, since it would be compiled again for each value of an int
+    _was_compiled = False
+    started: bool
     native = False
     """Whether a tick goes to the module's C kernel, where it has one that can take it."""
     sampling = Sampling()
@@ -42,12 +45,28 @@ class OnlineModule(nn.Module):
         self.stream_shape: tuple[int, ...] = ()
         self._kept: set[str] = set()
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
+        self.register_buffer("_compiled_ticks", torch.tensor(0), persistent=False)
+
+    @property
+    def ticks(self) -> int:
+        """How many ticks the streams have had. A compiled graph cannot branch on it, but can on `started`."""
+        if torch.compiler.is_compiling():
+            return self.__dict__["ticks"] + int(self._compiled_ticks)
+        if self._was_compiled:
+            self._add_compiled_ticks()
+        return self.__dict__["ticks"]
+
+    @ticks.setter
+    def ticks(self, ticks: int) -> None:
+        self.__dict__.update(ticks=ticks, started=ticks > 0)
 
     def start(self, position: Tensor) -> None:
         """Make, with `keep`, the state of new streams whose first positions are (streams, dim)."""
 
     def keep(self, **state: Tensor) -> None:
         """Store stream state under these names. Each tensor keeps its shape for the life of the stream."""
+        if torch.compiler.is_compiling():  # a graph is specialised to its inputs' strides
+            state = {name: value.contiguous() for name, value in state.items()}
         self._buffers.update(state)
         self._kept.update(state)
         # Also as plain attributes: finding buffers nn.Module's way took a quarter of a tick.
@@ -96,18 +115,28 @@ class OnlineModule(nn.Module):
         return self
 
     def _start_if_new(self, position: Tensor) -> None:
-        if not self.ticks:
+        if not self.started:
             self.stream_shape = (len(position),)
             self.start(position)
 
     def _count_tick(self) -> None:
         # Past nn.Module's __setattr__, which costs as much as a tensor operation.
-        self.__dict__["ticks"] += 1
+        if torch.compiler.is_compiling():
+            self._buffers["_compiled_ticks"] = self._compiled_ticks + 1
+            self.__dict__.update(started=True, _was_compiled=True)
+        else:
+            self.__dict__.update(started=True, ticks=self.ticks + 1)
+
+    def _add_compiled_ticks(self) -> None:
+        self.__dict__.update(ticks=self.__dict__["ticks"] + int(self._compiled_ticks), _was_compiled=False)
+        self._compiled_ticks = torch.zeros_like(self._compiled_ticks)
 
     def _forget(self) -> None:
         for name in self._kept:
             del self._buffers[name], self.__dict__[name]
         self._kept.clear()
+        if self._was_compiled:
+            self._add_compiled_ticks()
         self.ticks, self.stream_shape = 0, ()
 
     def get_extra_state(self) -> Tensor:

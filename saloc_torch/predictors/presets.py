@@ -9,15 +9,12 @@ from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.filters.kalman import KalmanCA, KalmanCV
 from saloc_torch.predictors.filters.scaled_imm import ScaledIMM
 from saloc_torch.predictors.filters.wiener import WienerBank
-from saloc_torch.predictors.mixers.hedge import Hedge
 from saloc_torch.predictors.mixers.mixer import SHARED_TIMING
 from saloc_torch.predictors.mixers.relative_hedge import RelativeHedge
 from saloc_torch.predictors.regression.bank import KINEMATIC, SPECTRAL, Member, RidgeBank
 from saloc_torch.predictors.regression.recall import Recall
-from saloc_torch.predictors.rff.bank import RFF
+from saloc_torch.predictors.rff.paper import paper as paper  # stored class paths may look for it here
 
-PAPER_ETAS = (0.25, 0.1, 0.15, 0.1)
-PAPER_SIGMAS = (0.1, 1.0, 0.1, 1.5)
 REGRESSIONS = {
     "rff-axes": Member(SPECTRAL, {"disagreement": 120, "braking": 320, "axis-rff": 5500}, memory=100),
     "rff-shape": Member(
@@ -36,20 +33,6 @@ REGRESSIONS = {
 }
 PRIOR = {"rff-axes": 5.0}  # the best on irregular motion, where the errors are slowest to tell
 ADAPTIVE_PARTS = ("imm", "wiener", *REGRESSIONS, "recall", "rff")
-
-
-def paper(
-    *,
-    mix: str = "draw",
-    chained: bool = True,
-    weight_radius: float = 100.0,
-    native: bool = True,
-    **common: Unpack[Common],
-) -> Hedge:
-    """The paper's method: four chained RFF predictors under Hedge. The options are theirs."""
-    options = {"chained": chained, "weight_radius": weight_radius, **_for_experts(common)}
-    bank = RFF(PAPER_ETAS, PAPER_SIGMAS, label="P", **options)
-    return Hedge([bank], mix=mix, score="refit", **common)._use_kernels(native)
 
 
 def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpack[Common]) -> RelativeHedge:

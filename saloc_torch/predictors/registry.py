@@ -7,7 +7,7 @@ PREDICTORS = Registry(
     "saloc_torch.predictors",
     {
         "adaptive": "saloc_torch.predictors.presets:adaptive",
-        "paper": "saloc_torch.predictors.presets:paper",
+        "paper": "saloc_torch.predictors.rff.paper:paper",
         "hold": "saloc_torch.predictors.filters.hold:Hold",
         "rff": "saloc_torch.predictors.rff.bank:RFF",
         "kalman-cv": "saloc_torch.predictors.filters.kalman:KalmanCV",

@@ -69,7 +69,7 @@ def test_the_rff_kernel_takes_any_number_of_features(curve, features):
 def test_a_tensor_of_another_shape_never_reaches_c(curve, taken, name):
     bank = RFF()
     setattr(bank, name, torch.nn.Parameter(getattr(bank, name)[:, :4], requires_grad=False))
-    with pytest.raises(RuntimeError, match="size"):
+    with pytest.raises((RuntimeError, IndexError), match="size"):
         bank.update(curve(1)[0])
     assert "rff.bank" not in taken
 

@@ -83,3 +83,29 @@ def test_projection_shortens_only_what_is_outside(seed, radius):
 def test_impossible_settings_are_refused(options, message):
     with pytest.raises(SalocError, match=message):
         RFF(**options)
+
+
+def test_another_spacing_and_scale_follow_the_equations(curve):
+    bank = RFF(eta=0.1, sigma=0.7, history=3, features=8, spacing=0.02, feature_scale=0.3, horizon=2).double()
+    path, alpha = curve(30), torch.zeros(2, 3, 8, dtype=torch.float64)
+
+    def features(learner, points):
+        inputs = torch.cat(points)
+        return (
+            0.3
+            * (
+                bank.log_sigma.exp() * inputs @ bank.frequencies[0, learner, : len(inputs)]
+                + bank.phases[0, learner, 0]
+            ).cos()
+        )
+
+    for tick, position in enumerate(path):
+        bank.update(position)
+        for learner, ago in enumerate(([7, 6, 5], [12, 11, 10, 5])):
+            seen = features(learner, [path[max(0, tick - each)] for each in ago])
+            miss = alpha[learner] @ seen - (position - path[max(0, tick - 5)]) / 0.1
+            alpha[learner] -= 2 * 0.1 * miss.outer(seen)
+    points = list(path[-3:])
+    for learner in range(2):
+        points.append(points[-1] + 0.1 * alpha[learner] @ features(learner, points))
+    torch.testing.assert_close(bank.predict(), torch.stack(points[3:]), atol=1e-6, rtol=0)

@@ -61,10 +61,10 @@ class Kernel:
 
     def took_tick(self, module: OnlineModule, **given: Any) -> bool:
         """Take the tick in C if that can be done, and say whether it was."""
-        if not module.native:
+        if not module.native or torch.compiler.is_compiling():
             return False
         # As getattr would find them, but without nn.Module's detours.
-        known = {**module.__dict__, **module._parameters, **module._buffers, **given}
+        known = {**module.__dict__, **module._parameters, **module._buffers, "ticks": module.ticks, **given}
         arrays = self._pick_arrays(known)
         if not _untraced(arrays) or not (call := self._planned(tuple(map(LAYOUT, arrays)))):
             return False
@@ -100,7 +100,7 @@ class Kernel:
 
 def _untraced(tensors: Sequence[Tensor]) -> bool:
     """Whether these are plain tensors, which nothing traces or differentiates."""
-    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active():
+    if torch._C._are_functorch_transforms_active():
         return False
     if torch.is_grad_enabled() and any(map(NEEDS_GRADIENT, tensors)):
         return False

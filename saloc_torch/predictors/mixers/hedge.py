@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,7 @@ from saloc_torch.predictors.mixers.mixer import Mixer, joined
 
 MIXES = ("average", "draw")
 SCORES = ("issued", "refit")
+COMPILED_DRAWS = 1 << 17  # rounds after which the draws of a compiled graph repeat: 9 hours
 
 
 class Hedge(Mixer):
@@ -34,6 +35,7 @@ class Hedge(Mixer):
     error_sum: Tensor
     probabilities: Tensor
     shares: Tensor
+    clock: Tensor  # ticks so far, for a compiled graph
 
     def __init__(
         self,
@@ -67,40 +69,80 @@ class Hedge(Mixer):
         super().start(position)
         zeros = position.new_zeros(len(position), len(self.expert_names), 1)
         even = zeros.softmax(1)
-        self.keep(scores=zeros, error_sum=zeros.clone(), probabilities=even, shares=self._draw(even))
+        self.keep(clock=position.new_zeros(len(position), 1, 1, dtype=torch.int64))
+        self.keep(scores=zeros, error_sum=zeros.clone(), probabilities=even, shares=self._draw(even, 0))
 
     def weigh(self, errors: Tensor) -> Tensor:
         if errors.shape[-1] > 1:
             errors = torch.linalg.vector_norm(errors, dim=-1, keepdim=True) / math.sqrt(self.horizon)
         error_sum = self.error_sum + errors
-        rounds = self._rounds(self.ticks + 1)
-        if rounds > self._rounds(self.ticks):
-            length = self._first_tick(rounds) - self._first_tick(rounds - 1)
-            reward = torch.exp(-self.log_sharpness.exp() * error_sum / length).nan_to_num(0)
-            scores = self.logit_forgetting.sigmoid() * self.scores + reward
-            probabilities = (self.log_rate.exp() * scores).softmax(1)
-            self.keep(scores=scores, probabilities=probabilities, shares=self._draw(probabilities))
-            error_sum = torch.zeros_like(error_sum)
-        self.keep(error_sum=error_sum)
+        self.keep(clock=self.clock + 1)
+        if (
+            torch.compiler.is_compiling()
+        ):  # a graph has no branches, so it works out a round's end at every tick
+            now = self.clock.double()
+            ends = self._rounds(now) > self._rounds(now - 1)
+            after = self._end_round(error_sum, self._rounds(now))
+            self.keep(error_sum=error_sum)
+            self.keep(**{name: value.where(ends, getattr(self, name)) for name, value in after.items()})
+        elif (rounds := self._rounds(self.ticks + 1)) > self._rounds(self.ticks):
+            self.keep(**self._end_round(error_sum, rounds))
+            self.keep(shares=self._draw(self.probabilities, rounds))
+        else:
+            self.keep(error_sum=error_sum)
         return self.probabilities
 
-    def _rounds(self, ticks: int) -> int:
-        return math.floor(ticks / self.period_ticks + 1e-9)
+    def _end_round(self, error_sum: Tensor, rounds: Any) -> dict[str, Tensor]:
+        first_ticks = [-((1e-9 - each) * self.period_ticks // 1) for each in (rounds - 1, rounds)]
+        mean_error = (error_sum / (first_ticks[1] - first_ticks[0])).to(error_sum.dtype)
+        reward = torch.exp(-self.log_sharpness.exp() * mean_error).nan_to_num(0)
+        scores = self.logit_forgetting.sigmoid() * self.scores + reward
+        probabilities = (self.log_rate.exp() * scores).softmax(1)
+        return {
+            "scores": scores,
+            "probabilities": probabilities,
+            "error_sum": torch.zeros_like(error_sum),
+        }
 
-    def _first_tick(self, rounds: int) -> int:
-        return math.ceil((rounds - 1e-9) * self.period_ticks)
+    def _rounds(self, ticks: Any) -> Any:
+        """Of a number, or of a tensor."""
+        return (ticks / self.period_ticks + 1e-9) // 1
 
     def _shares(self, weights: Tensor) -> Tensor:
         if self.mix == "average":
             return weights
-        return self.shares if weights is self.probabilities else self._draw(weights)
+        if torch.compiler.is_compiling():
+            self.keep(shares=self._draw(weights, self._rounds(self.clock.double())))
+            return self.shares
+        return (
+            self.shares
+            if weights is self.probabilities
+            else self._draw(weights, self._rounds(self.ticks + 1))
+        )
 
-    def _draw(self, weights: Tensor) -> Tensor:
-        # Seeded by the round, so that there is no generator state to save.
-        draw = random.Random(f"{self.seed}/{self._rounds(self.ticks + 1)}").random()
-        total = weights.detach().cumsum(1)
+    def _draw(self, weights: Tensor, rounds: Any) -> Tensor:
+        if self.mix == "average":
+            return weights.detach()
+        weights = weights.detach()
+        if isinstance(rounds, Tensor):
+            draw: Tensor | float = _draws(self.seed, weights.dtype, weights.device)[
+                rounds.long() % COMPILED_DRAWS
+            ]
+            # A compiler has no fused cumsum for a CPU.
+            total = (
+                weights.unsqueeze(1) * weights.new_ones([weights.shape[1]] * 2).tril().unsqueeze(-1)
+            ).sum(2)
+        else:
+            draw, total = _uniform(self.seed, int(rounds)), weights.cumsum(1)
         reached = (total - draw * total[:, -1:]).sign().clamp(min=0)
         return reached.diff(dim=1, prepend=torch.zeros_like(reached[:, :1]))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if (
+            scores := state_dict.get(prefix + "scores")
+        ) is not None and prefix + "clock" not in state_dict:  # format 1
+            state_dict[prefix + "clock"] = state_dict[prefix + "_extra_state"][1].expand(len(scores), 1, 1)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _start_scoring(self) -> None:
         if self.score == "issued":
@@ -110,3 +152,19 @@ class Hedge(Mixer):
         if self.score == "issued":
             return super()._score(here, forecasts)
         return joined([expert.refit_errors() for expert in self._pool]).unsqueeze(-1)  # type: ignore[operator]
+
+
+def _uniform(seed: int, rounds: int) -> float:
+    """Seeded by the round, so that there is no generator state to save."""
+    return random.Random(f"{seed}/{rounds}").random()
+
+
+def _draws(seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Each round's number, as a constant of the graph."""
+    return torch.tensor(
+        [_uniform(seed, rounds) for rounds in range(COMPILED_DRAWS)], dtype=dtype, device=device
+    )
+
+
+# What torch.compiler.assume_constant_result does, without the seconds that it takes to import the compiler.
+_draws._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -33,6 +33,8 @@ class RFF(Predictor):
         history: τ.
         features: M.
         kernel: "gaussian" or "laplace".
+        spacing: seconds between the history's positions, a whole number of ticks; by default `step`.
+        feature_scale: the factor on each feature; by default 1/√M.
         native: on a CPU, when no gradient is asked for, run the same equations as one call into C.
 
     >>> bank = RFF(eta=[0.25, 0.1], sigma=[0.1, 1.0])
@@ -60,6 +62,8 @@ class RFF(Predictor):
         kernel: str = "gaussian",
         chained: bool = True,
         weight_radius: float = 100.0,
+        spacing: float | None = None,
+        feature_scale: float | None = None,
         native: bool = True,
         **common: Unpack[Common],
     ) -> None:
@@ -69,6 +73,11 @@ class RFF(Predictor):
         check_positive(weight_radius=weight_radius)
         if not isinstance(chained, bool):
             raise SalocError(f"chained is true or false, not {chained!r}.")
+        spacing = self.step if spacing is None else spacing
+        check_positive(spacing=spacing, feature_scale=1 if feature_scale is None else feature_scale)
+        self.spacing_ticks = round(spacing / self.dt)
+        if not math.isclose(spacing / self.dt, self.spacing_ticks, rel_tol=1e-3):
+            raise SalocError(f"spacing={spacing:g} must be a whole number of ticks of dt={self.dt:g}.")
         self._use_kernels(native)
         members = _members(eta=eta, sigma=sigma, history=history, features=features)
         etas, sigmas, histories, counts = zip(*members, strict=True)
@@ -93,15 +102,15 @@ class RFF(Predictor):
         used = (slot >= self.history - torch.tensor(histories).view(-1, 1, 1)) & (
             slot < self.history + learner
         )
-        scale = [[count**-0.5] * count + [0.0] * (shape[3] - count) for count in counts]
+        scale = [[feature_scale or count**-0.5] * count + [0.0] * (shape[3] - count) for count in counts]
         self.register_buffer(
-            "slot_mask", used.repeat_interleave(self.dim, -1).unsqueeze(-1), persistent=False
+            "slot_mask", used.repeat_interleave(self.dim, -1).unsqueeze(-2), persistent=False
         )
         self.register_buffer("feature_scale", torch.tensor(scale).view(-1, 1, 1, shape[3]), persistent=False)
         self.register_buffer("histories", torch.tensor(histories), persistent=False)
         self.register_buffer("slot_ticks", self._slot_ticks(slot, learner), persistent=False)
         small = (self.dim + 5) * (shape[3] + 3 * (self.history + self.horizon)) <= KERNEL_STACK
-        self._kernel_inputs = shape[2] if small else None
+        self._kernel_inputs = shape[2] if small and self.spacing_ticks == self.stride else None
 
     def _slot_ticks(self, slot: Tensor, learner: Tensor) -> Tensor:
         """Where in `past` each learner finds its inputs (horizon, 3, slots): to train, re-forecast, forecast.
@@ -109,9 +118,11 @@ class RFF(Predictor):
         Training fills the chained slots with what was then observed. A forecast fills them with its newest
         position, to which the chain adds the predicted displacements.
         """
-        training = (slot + self.horizon - 1 - learner).clamp(max=self.history + self.horizon - 1)
-        reforecast = slot.clamp(max=self.history - 1).expand_as(training)
-        return torch.stack((training, reforecast, reforecast + self.horizon), dim=1) * self.stride
+        history = slot.clamp(max=self.history - 1) * self.spacing_ticks
+        chain = (slot - self.history + 1).clamp(min=0)
+        training = history + (chain + self.horizon - 1 - learner).clamp(max=self.horizon) * self.stride
+        reforecast = history.expand_as(training)
+        return torch.stack((training, reforecast, reforecast + self.horizon * self.stride), dim=1)
 
     @property
     def member_names(self) -> Sequence[str]:
@@ -121,7 +132,7 @@ class RFF(Predictor):
     def start(self, position: Tensor) -> None:
         size, horizon, _, features = self.frequencies.shape
         self.keep(
-            past=filled(position, (self.history + horizon - 1) * self.stride + 1),
+            past=filled(position, (self.history - 1) * self.spacing_ticks + horizon * self.stride + 1),
             alpha=position.new_zeros(len(position), size, horizon, self.dim, features),
             forecasts=position.new_zeros(len(position), size, horizon, self.dim),
             errors=position.new_zeros(len(position), size),
@@ -144,44 +155,63 @@ class RFF(Predictor):
         return self.errors
 
     def _step_in_torch(self, position: Tensor) -> None:
-        past = pushed(self.past, position)
-        frequencies = self.frequencies * (self.log_sigma.exp().view(-1, 1, 1, 1) * self.slot_mask)
-        inputs = past[:, self.slot_ticks].flatten(-2)
-        phase = torch.einsum("bnrf,pnfm->bpnrm", inputs, frequencies) + self.phases
-        observed = past[:, None, -1 - self.horizon * self.stride :: self.stride].diff(dim=2)
+        past, sigma = pushed(self.past, position), self.log_sigma.exp().view(-1, 1, 1, 1)
+        streams, members, horizon, _, _ = self.alpha.shape
+        # σ and the mask go on the inputs, which are far fewer than the frequencies.
+        inputs = past[:, self.slot_ticks].flatten(-2).transpose(0, 1).flatten(1, 2) * (sigma * self.slot_mask)
+        phase = torch.baddbmm(*(each.flatten(0, 1) for each in (self.phases, inputs, self.frequencies)))
+        phase = phase.view(members, horizon, streams, 3, -1).permute(2, 0, 1, 3, 4)
+        observed = past[:, None, -1 - horizon * self.stride :: self.stride].diff(dim=2)
 
         # Every learner's label that arrives now is the mean velocity over the last step.
         features = phase[..., :1, :].cos() * self.feature_scale
-        error = (self.alpha * features).sum(-1) - observed[:, :, -1:] / self.step
-        gradient = 2 * error.unsqueeze(-1) * features
-        alpha = shortened(
-            self.alpha - self.log_eta.exp().view(-1, 1, 1, 1) * gradient, self.weight_radius, dim=-2
-        )
+        error = (self.alpha * features).sum(-1).sub(observed[:, :, -1:], alpha=1 / self.step)
+        descent = error.unsqueeze(-1) * self.log_eta.exp().view(-1, 1, 1, 1)
+        alpha = shortened(self.alpha.addcmul(descent, features, value=-2), self.weight_radius, dim=-2)
 
         readout = (alpha * (self.step * self.feature_scale)).mT
         if self.chained:
-            strides = self._chain(phase[..., 1:, :], readout, frequencies)
+            reached = self._chain(phase[..., 1:, :], readout * sigma) / sigma
         else:
-            strides = phase[..., 1:, :].cos() @ readout
-        again, ahead = strides.unbind(3)
+            reached = (phase[..., 1:, :].cos() @ readout).cumsum(2)
+        again, ahead = reached.unbind(3)
+        strides = again.diff(dim=2, prepend=torch.zeros_like(again[:, :, :1]))
         self.keep(
             past=past,
-            alpha=alpha,
-            forecasts=position.view(-1, 1, 1, self.dim) + ahead.cumsum(2),
-            errors=torch.linalg.vector_norm(again - observed, dim=(2, 3)) / math.sqrt(self.horizon),
+            alpha=alpha.flatten().view_as(alpha),  # with the strides that it had, or a graph is compiled anew
+            forecasts=position.view(-1, 1, 1, self.dim) + ahead,
+            errors=torch.linalg.vector_norm(strides - observed, dim=(2, 3)) / math.sqrt(horizon),
         )
 
-    def _chain(self, phase: Tensor, readout: Tensor, frequencies: Tensor) -> Tensor:
-        """Each step's displacement in turn, as each learner sees where the earlier ones led."""
-        links = frequencies[:, :, self.history * self.dim :].unbind(1)
-        phases, readouts = phase.unbind(2), readout.unbind(2)
-        strides = [phases[0].cos() @ readouts[0]]
-        reached = [strides[0]]
-        for j in range(1, self.horizon):
-            shift = torch.cat(reached, dim=-1) @ links[j][:, : j * self.dim]
-            strides.append((phases[j] + shift).cos() @ readouts[j])
-            reached.append(reached[-1] + strides[-1])
-        return torch.stack(strides, dim=2)
+    def _chain(self, phase: Tensor, readout: Tensor) -> Tensor:
+        """How far each step in turn has led, as each learner sees where the earlier ones did."""
+        streams, members, horizon, rows, features = phase.shape
+        links = self.frequencies[:, :, self.history * self.dim :].unbind(1)
+        phases = phase.permute(2, 1, 0, 3, 4).reshape(horizon, members, -1, features).unbind()
+        readouts = readout.permute(2, 1, 0, 3, 4).flatten(1, 2).unbind()
+        reached = [_product(phases[0].cos().reshape(-1, rows, features), readouts[0])]
+        for j in range(1, horizon):
+            shifted = _shifted(phases[j], reached, links[j])
+            reached.append(_product(shifted.cos().reshape(-1, rows, features), readouts[j], reached[-1]))
+        return torch.stack(reached, dim=1).view(members, streams, horizon, rows, self.dim).transpose(0, 1)
+
+
+def _shifted(phase: Tensor, reached: list[Tensor], links: Tensor) -> Tensor:
+    """A learner's `phase`, once its inputs hold what was `reached`."""
+    members, rows, _ = phase.shape
+    if torch.compiler.is_compiling():  # a compiler fuses these sums, but would copy to join the inputs
+        inputs = [each for step in reached for each in step.view(members, rows, -1).split(1, -1)]
+        return sum((each * link for each, link in zip(inputs, links.split(1, 1), strict=False)), phase)
+    inputs_so_far = torch.cat(reached, dim=-1).view(members, rows, -1)
+    return phase.baddbmm(inputs_so_far, links[:, : inputs_so_far.shape[-1]])
+
+
+def _product(left: Tensor, right: Tensor, added: Tensor | None = None) -> Tensor:
+    """A batch of matrix products. A compiler can fuse a sum with its neighbours, but not a call into BLAS."""
+    if torch.compiler.is_compiling():
+        product = (left.unsqueeze(-1) * right.unsqueeze(1)).sum(2)
+        return product if added is None else product + added
+    return left.bmm(right) if added is None else added.baddbmm(left, right)
 
 
 def _frozen(values: Tensor) -> nn.Parameter:
