@@ -46,26 +46,33 @@ class Forecast(NamedTuple):
         """The forecast from now on, of positions (horizon + 1, 3) that began `age` seconds ago."""
         if (steps := age / step) >= 1e-6:
             path = _advanced(path, steps)
-            radius = None if radius is None else _advanced(np.append(0, radius)[:, None], steps)[1:, 0]
+            radius = (
+                None
+                if radius is None
+                else _advanced(np.insert(radius, 0, 0, -1)[..., None], steps)[..., 1:, 0]
+            )
             pool = pool and pool._replace(paths=_advanced(pool.paths, steps))
         return cls(with_velocities(path, step), radius, pool)
 
 
 def standing(position: Array, horizon: int) -> Array:
     """The reference that stays at a position."""
-    return np.tile(np.append(position, np.zeros(3)), (horizon + 1, 1))
+    return np.concatenate((position, np.zeros_like(position)), -1, dtype=float)[..., None, :].repeat(
+        horizon + 1, -2
+    )
 
 
 def with_velocities(positions: Array, step: float) -> Array:
-    """A reference (n, 6) from positions (n, 3): each velocity is the difference to the next position.
+    """A reference (..., n, 6) from positions (..., n, 3): each velocity is the difference to the next.
 
     The last has no next, and is extrapolated. Repeating the one before would put a lag where it counts most,
     in the terminal cost.
     """
-    reference = np.empty((len(positions), 6))
-    reference[:, :3] = positions
-    reference[:-1, 3:] = (positions[1:] - positions[:-1]) / step
-    reference[-1, 3:] = 2 * reference[-2, 3:] - reference[max(0, len(positions) - 3), 3:]
+    reference = np.empty((*positions.shape[:-1], 6))
+    reference[..., :3], velocities = positions, reference[..., 3:].swapaxes(0, -2)
+    positions = positions.swapaxes(0, -2)
+    velocities[:-1] = (positions[1:] - positions[:-1]) / step
+    velocities[-1] = 2 * velocities[-2] - velocities[max(0, len(positions) - 3)]
     return reference
 
 

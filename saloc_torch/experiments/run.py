@@ -1,6 +1,7 @@
 """One simulated run, from settings to run folder."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from saloc_torch.control.learning.mpc import LearningMPC
@@ -9,12 +10,12 @@ from saloc_torch.control.steering import PlainMPC
 from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import make_forecaster, make_pursuer, make_target
 from saloc_torch.experiments.run_settings import RunSettings
-from saloc_torch.forecasting.forecasters import PlanReader
+from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.recipes import Recipe, resolve_method
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_free
 from saloc_torch.scoring.logbook import Logbook
-from saloc_torch.scoring.metrics import Row
+from saloc_torch.scoring.metrics import Record, Row
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.closed_loop import ClosedLoop
@@ -33,10 +34,16 @@ def run(settings: RunSettings | None = None, /, **changes: Any) -> Run:
 class Simulation:
     """Making it checks the settings and builds every part. Nothing is written until `run`.
 
-    `recipes` are the method's and the scenario's, from a caller that has resolved them already.
+    `recipes` are the method's and the scenario's, from a caller that has resolved them already. A
+    `forecaster` stands in for the method's own.
     """
 
-    def __init__(self, settings: RunSettings, recipes: tuple[Recipe, Recipe] | None = None) -> None:
+    def __init__(
+        self,
+        settings: RunSettings,
+        recipes: tuple[Recipe, Recipe] | None = None,
+        forecaster: Forecaster | None = None,
+    ) -> None:
         method, scenario = recipes or (resolve_method(settings.method), scenarios.resolve(settings.scenario))
         if settings.out:
             check_free(settings.out, settings.overwrite, scenario.file or "")
@@ -45,7 +52,9 @@ class Simulation:
         problem = settings.mpc
         self.followed = make_target(scenario, settings.seed, settings)
         plant = make_pursuer(self.followed, settings)
-        forecaster = make_forecaster(method, settings.seed, settings, self.followed.longest_bridge)
+        forecaster = forecaster or make_forecaster(
+            method, settings.seed, settings, self.followed.longest_bridge
+        )
         solver = make_solver(settings.solver, problem)
         steering = (
             LearningMPC(solver, problem, settings.latency)
@@ -56,26 +65,37 @@ class Simulation:
         self.loop = ClosedLoop(
             plant, self.followed.target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
         )
-        self._shadow = Shadow(problem, make_solver(settings.solver, problem))
+        self.shadow = Shadow(problem, make_solver(settings.solver, problem))
 
     def run(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> Run:
         """Run the loop, telling `progress` the time reached. If it raises, the folder says why."""
+
+        def watch(table: str, row: Row) -> None:
+            if progress and table == "trace":
+                progress(row["t"])
+
+        with self.recording(watch, draw) as logbook:
+            self.loop.run(self.followed.duration, logbook)
+        return self._recorded
+
+    @contextlib.contextmanager
+    def recording(self, watch: Record, draw: bool) -> Iterator[Logbook]:
+        """The run folder's logbook, finished however the block ends. `watch` sees each row first."""
         settings, names = self.settings, self._names
         about = {**names, "seed": settings.seed, "solver": settings.solver, "plant": settings.plant}
         self.folder = settings.out or new_folder(*names.values())
         recorder = Recorder(self.folder, settings, about, settings.overwrite)
 
         def record(table: str, row: Row) -> None:
+            watch(table, row)
             recorder.record(table, row)
-            if progress and table == "trace":
-                progress(row["t"])
 
         try:
-            self.loop.run(self.followed.duration, Logbook(settings.mpc, record, self._shadow))
+            yield Logbook(settings.mpc, record, self.shadow)
         except KeyboardInterrupt:
             recorder.finish("interrupted", "Stopped by a signal.", draw=draw)
             raise
         except Exception as error:
             recorder.finish("failed", f"{type(error).__name__}: {error}", draw=draw)
             raise
-        return recorder.finish(draw=draw)
+        self._recorded = recorder.finish(draw=draw)

@@ -30,15 +30,23 @@ def results_of(
         yield results
 
 
+def count(processes: int | None, client: Any = None) -> int:
+    """How many jobs can be done at once."""
+    if client:
+        return max(1, sum(client.nthreads().values()))
+    return processes or (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+
+
 def _on_this_machine(jobs: Sequence[SomeJob], processes: int | None) -> Results[SomeJob]:
     """A job that kills its process fails alone; a pool would fail them all."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     context, waiting = multiprocessing.get_context("spawn"), deque(jobs)
     workers: dict[Any, multiprocessing.process.BaseProcess] = {}
     busy: dict[Any, SomeJob] = {}
     try:
         while waiting or busy:
-            while waiting and len(busy) < (processes or cores):
+            while waiting and len(busy) < count(processes):
                 pipe = next((pipe for pipe in workers if pipe not in busy), None)
                 if pipe is None:
                     pipe, theirs = context.Pipe()

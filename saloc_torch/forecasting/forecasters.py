@@ -38,7 +38,10 @@ class PlanReader:
 
 
 class OnlineForecaster:
-    """Runs a predictor on the target's samples, and moves its forecast on by their age."""
+    """Runs a predictor on the target's samples, and moves its forecast on by their age.
+
+    With positions and pursuers that have a leading dimension of streams, so has each part of the forecast.
+    """
 
     def __init__(self, predictor: Predictor, longest_bridge: float | None = None) -> None:
         self.predictor = predictor
@@ -60,8 +63,9 @@ class OnlineForecaster:
             positions = self._resampler.positions(samples)
             offset, age = self._screen.offset, max(0.0, time - self._resampler.time)
             if math.isinf(age):
-                here = np.full(3, np.nan) if pursuer is None else pursuer[:3]
-                radius = None if predictor.calibration is None else np.full(predictor.horizon, np.nan)
+                here = np.full(3, np.nan) if pursuer is None else pursuer[..., :3]
+                unknown = np.full((*here.shape[:-1], predictor.horizon), np.nan)
+                radius = None if predictor.calibration is None else unknown
                 return Forecast(standing(here, predictor.horizon), radius, status="waiting")
             for position, sampling in zip(positions, self._resampler.samplings, strict=True):
                 predictor._note_sampling(sampling)
@@ -73,8 +77,9 @@ class OnlineForecaster:
 
         def from_position(ahead: Array) -> Array:
             path = np.empty((*ahead.shape[:-2], predictor.horizon + 1, 3))
-            path[..., 0, :], path[..., 1:, :] = parts["position"], ahead
-            return path + offset
+            shape = (*offset.shape[:-1], *[1] * (ahead.ndim - offset.ndim), 3)
+            path[..., :1, :], path[..., 1:, :] = parts["position"].reshape(shape), ahead
+            return path + offset.reshape(shape)
 
         if with_pool and isinstance(predictor, Mixer):
             pool = Pool(predictor.expert_names, parts["weights"], from_position(parts["experts"]))
@@ -111,7 +116,7 @@ def _context(pursuer: Array | None, offset: Array) -> torch.Tensor | None:
     if pursuer is None:
         return None
     context = pursuer.copy()
-    context[:3] -= offset
+    context[..., :3] -= offset
     return torch.from_numpy(context)
 
 

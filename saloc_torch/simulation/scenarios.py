@@ -161,6 +161,16 @@ class Switching(Scenario):
         return reference
 
 
+def influences(scenario: Scenario) -> set[str]:
+    """Which of "seed" and "pursuer" may change a scenario's reference."""
+    kind = type(scenario)
+    if kind is Switching:
+        return set().union(*map(influences, scenario._scenarios))  # type: ignore[attr-defined]
+    if kind.reference is Curve.reference:
+        return set() if kind.__module__ == __name__ else {"seed"}
+    return {"seed"} if kind is RandomWalk else {"seed", "pursuer"}
+
+
 def lemniscate_adversarial(*, seed: int = 0) -> Scenario:
     return Switching([(0, Lemniscate()), (30, Adversarial(seed=seed)), (60, Lemniscate())])
 

@@ -66,14 +66,17 @@ class DroneTarget:
         self._leads = problem.step * np.arange(problem.horizon + 1)
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
+        motion, plan = self.fly(time, pursuer)
+        return Sighting(self._sensor.measure(time, [time], motion[None, :3]), motion, plan)
+
+    def fly(self, time: float, pursuer: Array) -> tuple[Array, Array]:
+        """Fly one tick. Gives the position and velocity (6,) before it, and those that are planned."""
         state = self._drone.state()
         reference = self._scenario.reference(time + self._leads, state[:3], pursuer[:3])
         self._drone.apply(self._solver.command(state, reference))
         if self._solver.failures:
             raise RuntimeError(f"The target's MPC cannot follow the scenario's reference at {time:.2f} s.")
-        return Sighting(
-            self._sensor.measure(time, [time], state[None, :3]), state[:6], self._solver.plan()[:, :6]
-        )
+        return state[:6], self._solver.plan()[:, :6]
 
 
 class ReplayedTarget:

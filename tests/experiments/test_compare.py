@@ -1,4 +1,5 @@
 import csv
+import io
 import json
 import subprocess
 import sys
@@ -7,11 +8,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from saloc_torch import read_run
+from saloc_torch import Curve, read_run
+from saloc_torch.experiments.compare.batches import batched
 from saloc_torch.experiments.compare.comparison import Comparison
+from saloc_torch.experiments.compare.jobs import Job
 from saloc_torch.experiments.compare.settings import CompareSettings
-from saloc_torch.experiments.reproduce.claims import Claim
+from saloc_torch.experiments.reproduce.claims import Claim, _ratio
+from saloc_torch.experiments.run import Simulation
+from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.report.statistics import Results, estimate
+from saloc_torch.simulation.scenarios import influences, make_scenario
 
 FAULTY = """
 import os
@@ -122,7 +128,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, track_f
 
     with pytest.raises(KeyboardInterrupt):
         Comparison(CompareSettings(**settings, out=tmp_path / "local", jobs=1)).run(interrupt)
-    assert [row["status"] for row in results_in(tmp_path / "local")] == ["finished"] * 3 + ["missing"] * 5
+    assert (
+        sorted(row["status"] for row in results_in(tmp_path / "local")) == ["finished"] * 3 + ["missing"] * 5
+    )
     resumed = Comparison(CompareSettings(**settings, out=tmp_path / "local", jobs=1))
     assert len(resumed.missing) == 5
     resumed.run()
@@ -174,3 +182,82 @@ def test_intervals_are_students_and_differences_are_paired():
 )
 def test_verdicts(ratios, verdict):
     assert Claim("", "", "", np.array(ratios), high=1).verdict == verdict
+
+
+def performed(folder, **settings):
+    """The tables of each run of a comparison, done in this process, and the sizes of its batches."""
+    comparison, runs = Comparison(CompareSettings(out=folder / "none", **settings)), {}
+    batches = batched(comparison.jobs, comparison._reaches, workers=1)
+    for batch in batches:
+        for job, files in zip(batch.jobs, batch.perform(batch.recipes, folder), strict=True):
+            runs[job.folder] = files
+    return comparison.jobs, runs, sorted(len(batch.jobs) for batch in batches)
+
+
+def assert_as_if_alone(jobs, runs, folder):
+    for job in jobs:
+        alone = Simulation(job.settings.changed(out=folder / "alone", overwrite=True)).run(draw=False)
+        assert json.loads(runs[job.folder]["summary.json"])["status"] == alone.summary["status"]
+        for name in alone.tables.keys() - {"timing"}:
+            table = np.loadtxt(io.BytesIO(runs[job.folder][f"{name}.csv"]), delimiter=",", skiprows=1)
+            np.testing.assert_allclose(table.T, list(alone.tables[name].values()), rtol=1e-5, atol=1e-6)
+
+
+def test_a_run_does_not_depend_on_its_batch_or_on_the_world_that_it_shares(tmp_path, monkeypatch):
+    monkeypatch.setattr(Job, "perform", None)  # so that no batch can give up and go one by one
+    settings = {
+        "scenarios": ["star", "random-walk", "adversarial"],
+        "seeds": 2,
+        "duration": 0.5,
+        "dtype": "float64",
+    }
+    sensor = {"sensor_rate": 20, "sensor_delay": 0.05}
+    jobs, runs, sizes = performed(tmp_path, methods=["adaptive", "paper", "kalman-ca"], **settings, **sensor)
+    assert sizes == [3, 3, 3, 3, 6] and len({job.world for job in jobs}) == 4
+    assert_as_if_alone(jobs, runs, tmp_path)
+
+
+@pytest.mark.parametrize("fault", ["diverge", "raise"])
+def test_one_that_goes_wrong_in_a_batch_harms_no_other(tmp_path, monkeypatch, fault):
+    def forecast(self):
+        on_the_star = (self.last[:, 1] > 0.5)[:, None, None] & (self.ticks > 5)
+        if fault == "raise" and on_the_star.any():
+            raise ArithmeticError
+        return self.last.unsqueeze(1).expand(-1, 10, -1).where(~on_the_star, np.nan)
+
+    monkeypatch.setattr(Hold, "forecast", forecast)
+    jobs, runs, sizes = performed(
+        tmp_path, methods=["hold"], scenarios=["star", "sinusoid"], seeds=1, duration=0.5
+    )
+    status = json.loads(runs[jobs[0].folder]["summary.json"])["status"]
+    assert (sizes, status) == ([2], "diverged" if fault == "diverge" else "failed")
+    assert_as_if_alone(jobs[1:], runs, tmp_path)
+
+
+def test_only_what_the_pursuer_cannot_sway_is_shared():
+    class Shy(Curve):
+        def reference(self, times, target, pursuer): ...
+
+    names = ("star-lissajous", "random-walk", "lemniscate-adversarial")
+    assert [influences(make_scenario(each)) for each in (*names, Shy)] == [
+        set(),
+        {"seed"},
+        *[{"seed", "pursuer"}] * 2,
+    ]
+
+
+def test_a_rival_that_diverges_is_beaten_and_one_that_failed_is_not_known():
+    statuses = {"paper": "finished", "wild": "diverged", "broken": "failed"}
+    results = Results(
+        [
+            {"method": method, "scenario": "s", "seed": seed, "status": status, "tracking_error": 1.0}
+            for method, status in statuses.items()
+            for seed in range(2)
+        ]
+    )
+    pairs = (("paper", ["wild"]), ("wild", ["paper"]), ("paper", ["wild", "broken"]))
+    assert [_ratio(results, "s", "", *pair, high=1).verdict for pair in pairs] == [
+        "holds",
+        "fails",
+        "not measured",
+    ]

@@ -5,6 +5,7 @@ import hashlib
 import itertools
 import json
 import shutil
+import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,15 +13,17 @@ from pathlib import Path
 from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments import parcels, workers
+from saloc_torch.experiments.compare.batches import Reach, batched, reach_of
 from saloc_torch.experiments.compare.jobs import Job
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import make_forecaster, make_target
 from saloc_torch.experiments.run_settings import RunSettings, SimulationSettings
+from saloc_torch.forecasting.forecasters import OnlineForecaster
 from saloc_torch.recipes import Recipe, labelled, resolve_method
 from saloc_torch.report import comparison_folder
 from saloc_torch.report.run_folder import SETTINGS_FILE, SUMMARY_FILE, read_summary, slug, write_whole
-from saloc_torch.simulation.scenarios import resolve
+from saloc_torch.simulation.scenarios import influences, make_scenario, resolve
 
 MOST_RUNS = 100_000
 
@@ -41,11 +44,13 @@ class Comparison:
                 "scenarios": [each.spec for each in scenarios.values()],
             }
         )
-        self.tracks = [
-            track for spec in scenarios.values() if (track := make_target(spec, 0, settings).track)
-        ]
-        for method in methods.values():
-            _check_method(method, settings)
+        tracks = {label: make_target(recipe, 0, settings).track for label, recipe in scenarios.items()}
+        self.tracks = [track for track in tracks.values() if track]
+        self._reaches = {label: _checked_reach(method, settings) for label, method in methods.items()}
+        swayed = {
+            label: set() if tracks[label] else influences(make_scenario(recipe))
+            for label, recipe in scenarios.items()
+        }
         make_solver(settings.solver, settings.mpc)
         self._client = workers.connect(settings.scheduler) if settings.scheduler else None
         self.folder = settings.out or new_folder("compare")
@@ -53,6 +58,7 @@ class Comparison:
         shared = {name: getattr(settings, name) for name in SimulationSettings.model_fields}
         seeds = range(settings.first_seed, settings.first_seed + settings.seeds)
         method_folders, scenario_folders = _folder_names(list(methods)), _folder_names(list(scenarios))
+        token = uuid.uuid4()  # a cluster's workers outlive a comparison
         self.jobs = [
             Job(
                 RunSettings(
@@ -62,6 +68,9 @@ class Comparison:
                 method,
                 scenario,
                 Path("runs", scenario_folders[scenario], method_folders[method], f"seed-{seed}"),
+                None
+                if "pursuer" in swayed[scenario]
+                else (token, scenario, "seed" in swayed[scenario] and seed),
             )
             for scenario, seed, method in itertools.product(scenarios, seeds, methods)
         ]
@@ -80,11 +89,13 @@ class Comparison:
 
     def run(self, progress: Callable[[float], None] | None = None) -> None:
         """Do the missing runs, telling `progress` how many are done. Always leaves results.csv."""
+        batches = batched(self.missing, self._reaches, workers.count(self.settings.jobs, self._client))
         try:
-            with workers.results_of(self.missing, self.settings.jobs, self._client) as results:
+            with workers.results_of(batches, self.settings.jobs, self._client) as results:
                 self._start()
                 try:
-                    for done, (job, files) in enumerate(results, len(self.jobs) - len(self.missing) + 1):
+                    runs = (run for batch, files in results for run in zip(batch.jobs, files, strict=True))
+                    for done, (job, files) in enumerate(runs, len(self.jobs) - len(self.missing) + 1):
                         self._keep(job, files)
                         if progress:
                             progress(done)
@@ -152,11 +163,14 @@ def _folder_names(labels: Sequence[str]) -> dict[str, str]:
     }
 
 
-def _check_method(method: Recipe, settings: CompareSettings) -> None:
+def _checked_reach(method: Recipe, settings: CompareSettings) -> Reach:
     """Bad settings stop the comparison now. A bug in a user's predictor makes failed rows later."""
     here = settings.model_copy(update={"device": "cpu"}) if settings.scheduler else settings
     try:
-        make_forecaster(method, 0, here)
-    except Exception as error:
-        if isinstance(error, SalocError):
-            raise
+        made = [make_forecaster(method, seed, here) for seed in (0, 1)]
+    except SalocError:
+        raise
+    except Exception:
+        return "alone"
+    predictors = [each.predictor for each in made if isinstance(each, OnlineForecaster)]
+    return reach_of(*predictors) if predictors else "alone"

@@ -3,13 +3,15 @@
 import hashlib
 import json
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from pathlib import Path
 
+from saloc_torch.experiments.compare.shared_world import forget_worlds, share_world
 from saloc_torch.experiments.parcels import Files
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
+from saloc_torch.forecasting.forecasters import Forecaster
 from saloc_torch.recipes import Recipe, resolve_vehicle
 from saloc_torch.report.run_folder import RUN_FORMAT, SUMMARY_FILE, UNFINISHED
 
@@ -23,6 +25,8 @@ class Job:
     scenario: str
     folder: Path
     """Where the result goes, on the machine that asked for it."""
+    world: Hashable = None
+    """The same for all runs whose target flies the same way; None if it reacts."""
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
@@ -40,18 +44,24 @@ class Job:
             changed += repr((*facts, vehicle.command_bounds, vehicle.nonholonomic)).encode()
         return hashlib.sha256(b"".join((changed, *map(digest, self.chosen)))).hexdigest()[:16]
 
-    def perform(self, recipes: Sequence[Recipe], scratch: Path) -> Files:
+    def simulation(
+        self, recipes: tuple[Recipe, Recipe], out: Path, forecaster: Forecaster | None = None
+    ) -> Simulation:
+        simulation = Simulation(self.settings.model_copy(update={"out": out}), recipes, forecaster)
+        if self.world:
+            share_world(simulation, self.world)
+        return simulation
+
+    def perform(self, recipes: tuple[Recipe, Recipe], scratch: Path) -> Files:
         """The files of its run folder, whether or not it failed."""
         failed: Files = {}
         try:
-            Simulation(self.settings.model_copy(update={"out": scratch}), (recipes[0], recipes[1])).run(
-                draw=False
-            )
+            self.simulation(recipes, scratch).run(draw=False)
         except Exception as error:
-            failed = self.failed(f"{type(error).__name__}: {error}") | {
-                "error.txt": traceback.format_exc().encode()
-            }
-        files = failed | {file.name: file.read_bytes() for file in scratch.glob("*")}
+            forget_worlds()
+            failed = self.failed(f"{type(error).__name__}: {error}")
+            failed["error.txt"] = traceback.format_exc().encode()
+        files = failed | files_in(scratch)
         # A run that could not write leaves the summary with which it began.
         return files | failed if json.loads(files[SUMMARY_FILE])["status"] == UNFINISHED else files
 
@@ -60,3 +70,7 @@ class Job:
         return {
             SUMMARY_FILE: json.dumps({"format": RUN_FORMAT, "status": "failed", "reason": reason}).encode()
         }
+
+
+def files_in(folder: Path) -> Files:
+    return {file.name: file.read_bytes() for file in folder.glob("*")}
