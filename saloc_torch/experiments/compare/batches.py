@@ -37,16 +37,13 @@ Reach = Literal["alone", "scenarios", "seeds"]
 def reach_of(one: Predictor, other: Predictor) -> Reach:
     """For a method that made these two from two seeds."""
     modules = list(one.modules())
-    # Only of our own do we know that streams leave each other alone. Networks gain nothing from a batch.
-    if any(
-        isinstance(each, NetworkLearner) or not type(each).__module__.startswith(CHECKED_PACKAGES)
-        for each in modules
-    ):
+    # Only of our own do we know that streams leave each other alone.
+    if not all(type(each).__module__.startswith(CHECKED_PACKAGES) for each in modules):
         return "alone"
-    if one.guard.ticks or one.seed == other.seed:
+    if one.guard.started or one.seed == other.seed:  # a user's object, or a seed of the user's choice
         return "alone"
     constants = zip(*((*each.parameters(), *each.buffers()) for each in (one, other)), strict=True)
-    draws = any(isinstance(each, Mixer) for each in modules)
+    draws = any(isinstance(each, Mixer | NetworkLearner) for each in modules)
     return "scenarios" if draws or not all(torch.equal(*pair) for pair in constants) else "seeds"
 
 

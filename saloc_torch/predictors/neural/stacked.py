@@ -48,6 +48,8 @@ class StackedNetworks(nn.Module):
         run = functools.partial(self._run_one, options=options)
         if streams * members == 1:  # vmap would double the cost
             return run(weights.view(-1), [c[0] for c in constants], [x[0] for x in inputs])[None, None]
+        if members == 1 and not self._fused:
+            return vmap(run, (0, None, 0))(weights.squeeze(1), [c[0] for c in constants], inputs).unsqueeze(1)
         if not self._fused:
             return vmap(vmap(run, (0, 0, None)), (0, None, 0))(weights, constants, inputs)
         outputs = [
