@@ -81,6 +81,9 @@ class Predictor(OnlineModule):
         None or NaN stands for a missing observation. `context` (..., k) is the pursuer's state, its
         position first; experts are free to ignore it.
         """
+        if device := _autocasting():
+            with torch.autocast(device, enabled=False):
+                return Predictor.update(self, position, context)
         guard = self.guard
         reading = self._checked_reading(position)
         streams = reading.reshape(-1, self.dim)
@@ -97,9 +100,13 @@ class Predictor(OnlineModule):
         self.advance(clean, None if context is None else self._checked_context(context, clean))
         if self.calibration is not None:
             self.calibration.update(clean, self.forecast())
+        return None
 
     def predict(self) -> Tensor:
         """The target's positions (..., horizon, dim), one `step` to `horizon` steps after the last update."""
+        if device := _autocasting():
+            with torch.autocast(device, enabled=False):
+                return Predictor.predict(self)
         self._check_started()
         return self._per_stream(self.forecast() + self.guard.offset.unsqueeze(1))
 
@@ -186,6 +193,13 @@ class Predictor(OnlineModule):
         return torch.cat(
             (position + gap.nan_to_num(0, 0, 0), context[:, self.dim :].nan_to_num(0, 0, 0)), dim=1
         )
+
+
+def _autocasting() -> str | None:
+    """A kind of device on which autocast is on. It is turned off, as 8 bits cannot hold a tick's motion."""
+    return (
+        "cpu" if torch.is_autocast_enabled("cpu") else "cuda" if torch.is_autocast_enabled("cuda") else None
+    )
 
 
 def _like(values: Tensor, model: Tensor) -> Tensor:

@@ -44,3 +44,14 @@ assert (torch.get_num_threads(), os.getcwd(), torch.get_rng_state().tolist()) ==
 assert os.listdir() == ["here"]
 """
     subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper", "mlp", "kalman-ca"])
+def test_autocast_changes_no_forecast(curve, method):
+    model, twin = make_predictor(method), make_predictor(method)
+    for position in curve(70, dtype=torch.float32):
+        twin.update(position)
+        with torch.autocast("cpu", torch.bfloat16):
+            model.update(position)
+            forecast = model.predict()
+    assert torch.equal(forecast, twin.predict())

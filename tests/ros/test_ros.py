@@ -11,6 +11,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from saloc_torch import DroneModel, SalocError, read_run
+from saloc_torch.flight.emulator import Emulator, EmulatorSettings
 from saloc_torch.simulation.plants import NominalPlant, at_rest
 
 pytest.importorskip("rclpy")
@@ -188,3 +189,17 @@ def test_mistakes_get_one_line(tmp_path, monkeypatch, before, arguments, cause):
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_flight_follows_a_topic_from_another_process(lab):
+    with Emulator(EmulatorSettings(port=0)) as drone:
+        flags = ("--method", "hold", "--duration", "1", "--safety.patience", "5", "--out", "run")
+        flight = lab.start(
+            "fly", "--uri", drone.uri, "--target-topic", "/gazebo/odom", "--dry-run", "--yes", *flags
+        )
+        while flight.poll() is None:
+            lab.publish("/gazebo/odom", stamped(Odometry, time.time(), [0.8, 0.1, 0.3]))
+            time.sleep(0.02)
+    assert flight.returncode == 0, lab.output
+    trace = read_run(lab.folder / "run").tables["trace"]
+    assert [trace[f"forecast_{axis}"][-1] for axis in "xyz"] == pytest.approx([0.8, 0.1, 0.3 + 0.4])
