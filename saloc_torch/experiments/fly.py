@@ -53,7 +53,8 @@ class Flight:
         self._clock, envelope = clock, Envelope(settings.safety, settings.mpc.max_tilt)
         self._source = _checked_source(settings, method, source)
         has_source = self._source is not None or bool(settings.target_topic)
-        scripted = None if has_source or settings.listen else scripted_target(scenario, settings, envelope)
+        is_real = has_source or settings.listen or settings.follows_a_rigid_body
+        scripted = None if is_real else scripted_target(scenario, settings, envelope)
         self.track = scripted.track if scripted else None
         self.duration = scripted.duration if scripted else settings.duration or DEFAULT_DURATION
         if settings.dry_run:
@@ -143,6 +144,7 @@ def _plan(settings: FlySettings, start: Array | None, has_source: bool) -> Plan:
         drones=drones,
         listen_uri=settings.target_uri if settings.listen else None,
         has_source=has_source,
+        mocap=settings.mocap,
         start=start,
         offset=settings.offset,
         limits=settings.safety,
@@ -154,9 +156,10 @@ def _plan(settings: FlySettings, start: Array | None, has_source: bool) -> Plan:
 def _checked_source(
     settings: FlySettings, method: Recipe, source: PositionSource | None
 ) -> PositionSource | None:
-    if source is not None and (settings.source or settings.target_uri or settings.target_topic):
-        raise SalocError("Give one target: a source, a target_uri or a target_topic.")
-    unscripted = source is not None or settings.source or settings.listen or settings.target_topic
+    named = settings.source or settings.target_topic or settings.follows_a_rigid_body
+    if source is not None and (named or settings.target_uri):
+        raise SalocError("Give one target: a source, a target_uri, a target_topic or a mocap.target.")
+    unscripted = source is not None or named or settings.listen
     if unscripted and method.name == OPTIMAL:
         raise SalocError("The method `optimal` needs a target whose plan is known.")
     if unscripted or settings.target_uri:

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.run_settings import LoopSettings, OneRun
+from saloc_torch.flight.link.mocap.settings import MocapSettings
 from saloc_torch.flight.profiles import DroneProfile, make_profile
 from saloc_torch.flight.safety import SEPARATION_MARGIN, SafetyLimits
 from saloc_torch.plugins import Spec
@@ -38,7 +39,8 @@ class FlySettings(LoopSettings, OneRun):
     learn_model: bool = True
     """Track with the learned model and compensate for latency. Without it, the MPC is the paper's."""
     connect_timeout: float = Field(default=5.0, gt=0, le=600)
-    """Seconds to wait for a drone that does not answer."""
+    """Seconds to wait for a drone or a motion capture server that does not answer."""
+    mocap: MocapSettings = MocapSettings()
     safety: SafetyLimits = SafetyLimits()
     # Left out of the saved settings, so that repeating a flight asks again.
     yes: bool = Field(False, exclude=True)
@@ -63,9 +65,16 @@ class FlySettings(LoopSettings, OneRun):
             raise ValueError(f"Give one target, not {' and '.join(targets)}.")
         if (self.listen or self.target_drone) and not self.target_uri:
             raise ValueError("listen and target_drone need a target_uri.")
+        if self.mocap.target and (self.source or self.listen or self.target_topic):
+            raise ValueError("Give one target: mocap.target takes no source, listen or target_topic.")
         if self.target_uri == self.uri:
             raise ValueError("uri and target_uri must be two different drones.")
         return self
+
+    @property
+    def follows_a_rigid_body(self) -> bool:
+        """Whether the target is one that the cameras see and that we do not fly."""
+        return bool(self.mocap.target) and not self.target_uri
 
     def check_offset(self) -> None:
         """Raise unless the offset keeps the separation from a real target."""

@@ -130,7 +130,7 @@ class Lockstep(Clock):
     def _await_frames(self) -> None:
         if self._cameras:
             sent = self._cameras.server.frames_sent
-            self._progressed.wait_for(
+            self._is_streaming &= self._progressed.wait_for(
                 lambda: not self._is_streaming or self._frames_delivered >= sent, LONGEST_HANDLING
             )
 

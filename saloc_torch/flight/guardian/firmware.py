@@ -40,12 +40,21 @@ def check_version(link: Link, profile: DroneProfile) -> list[str]:
     return []
 
 
+def flow_deck_warnings(link: Link) -> list[str]:
+    """For a drone that will fly over a real target."""
+    if not link.parameter("deck.bcFlow2"):
+        return []
+    return [
+        f"{link.uri} has a Flow deck, which takes a target beneath it for the floor. It may leap or drift."
+    ]
+
+
 def check_estimator(link: Link) -> None:
     # Choosing it would not help: the firmware does so by itself when it finds a positioning deck.
     if (value := link.parameter("stabilizer.estimator")) not in (None, KALMAN):
         raise SalocError(
             f"{link.uri} is not ready to fly: stabilizer.estimator is {value:g}, not {KALMAN}, so it does "
-            "not know its position. Fit a positioning deck and restart it."
+            "not know its position. Fit a positioning deck and restart it, or give --mocap.body."
         )
 
 

@@ -48,6 +48,9 @@ def _descend(pilot: Pilot) -> Manoeuvre:
     spot = stop[:2].clip(envelope.low[:2], envelope.high[:2])
     if pilot.state[2] < envelope.low[2] and envelope.encloses(stop, floor=False):
         spot = stop[:2]  # too low to go anywhere else
+    elif pilot.blind and pilot.other is not None and math.dist(spot, pilot.other[:2]) < envelope.clearance:
+        # A blind step aside overshoots, so it is taken towards the middle of the room.
+        spot = pilot.other[:2] + capped((envelope.low + envelope.high)[:2] / 2 - pilot.other[:2], 0.1)
     while not _is_down(pilot):
         waypoint, other, clear = pilot.carry_on(), pilot.other, True
         if other is not None and (other[2] < pilot.state[2] or pilot.other_is_adrift):

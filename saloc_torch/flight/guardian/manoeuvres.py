@@ -19,6 +19,7 @@ SPOOL_START, SPOOL_RATE = 0.5, 0.5  # of the expected weight, and per second
 LIFT_OFF_DELAY = 0.33  # seconds of spooling between carrying the weight and being off the ground
 EASED = 0.85  # of a thrust that may just have lifted the drone; it sets it down gently
 ARRIVED, ALIGNED, LONGEST_SETTLING = 0.04, math.radians(5), 3.0
+CAUGHT_UP, LOOK_AHEAD, LONGEST_PURSUIT = 0.1, 0.5, 8.0  # m, seconds and seconds
 LONGEST_FADE = 2.5  # seconds; by then the firmware has stopped the motors, if it heard nothing
 
 
@@ -62,7 +63,7 @@ def lift_off(pilot: Pilot) -> Manoeuvre:
             thrust = start
             wait(pilot)
         elif pilot.state[2] > pilot.ground + OFF_THE_GROUND and pilot.state[5] > 0.05:
-            _take_to_the_air(pilot, max(thrust - rate * (LIFT_OFF_DELAY + 2 * pilot.link.latency), start))
+            take_to_the_air(pilot, weight_at_lift_off(pilot, thrust))
             return
         elif thrust - rate > pilot.problem.max_thrust:
             raise EndFlight(f"The {pilot.name} did not lift off at full thrust.")
@@ -73,6 +74,14 @@ def lift_off(pilot: Pilot) -> Manoeuvre:
         yield
 
 
+def weight_at_lift_off(pilot: Pilot, thrust: float) -> float:
+    """The weight of a drone that is first known to be off the ground at this thrust."""
+    expected = pilot.problem.model.mass * GRAVITY
+    return max(
+        thrust - SPOOL_RATE * expected * (LIFT_OFF_DELAY + 2 * pilot.link.latency), SPOOL_START * expected
+    )
+
+
 def ease_off(pilot: Pilot) -> Manoeuvre:
     """Break off a lift-off, and find out whether the drone has left the ground meanwhile."""
     if (spool := pilot.spool) is None:
@@ -81,7 +90,7 @@ def ease_off(pilot: Pilot) -> Manoeuvre:
     for elapsed in seconds(pilot, LONGEST_FADE):
         if not pilot.stale and pilot.state[2] > pilot.ground + 2 * OFF_THE_GROUND:
             climb = max(pilot.state[5], 0) / (pilot.reading.time - spool.time + 0.1)
-            _take_to_the_air(pilot, spool.thrust / (1 + climb / GRAVITY))
+            take_to_the_air(pilot, spool.thrust / (1 + climb / GRAVITY))
             return
         if elapsed > 0.3 and not pilot.stale and pilot.link.last_heard > began + 0.1:
             break
@@ -90,7 +99,7 @@ def ease_off(pilot: Pilot) -> Manoeuvre:
     pilot.spool = None
 
 
-def _take_to_the_air(pilot: Pilot, weight: float) -> None:
+def take_to_the_air(pilot: Pilot, weight: float) -> None:
     pilot.reckoner.relearn(replace(pilot.problem.model, mass=weight / GRAVITY))
     pilot.airborne, pilot.spool = True, None
 
@@ -114,6 +123,22 @@ def move_to(pilot: Pilot, goal: Array, settle: bool = False) -> Manoeuvre:
         yield
 
 
+def catch_up(pilot: Pilot, offset: float) -> Manoeuvre:
+    """Fly to the point `offset` above a real target, which need not wait for it, and turn to +x."""
+    envelope = pilot.envelope
+    for _ in seconds(pilot, LONGEST_PURSUIT):
+        assert pilot.other is not None
+        waypoint, goal = pilot.carry_on(), pilot.other[:3] + np.array([0, 0, offset])
+        within = envelope.inside(goal)
+        if math.dist(pilot.state[:3], within) < CAUGHT_UP and abs(pilot.state[8]) < ALIGNED:
+            return
+        waypoint.yaw, ahead = 0.0, envelope.inside(goal + LOOK_AHEAD * pilot.other[3:])
+        velocity = waypoint.velocity_towards(ahead, min(2 * CRUISE, 0.7 * envelope.limits.max_speed))
+        pilot.send(pilot.moving(np.zeros(3) if pilot.stale else velocity))
+        yield
+
+
 def take_off(pilot: Pilot, height: float) -> Manoeuvre:
-    yield from lift_off(pilot)
+    if not pilot.airborne:
+        yield from lift_off(pilot)
     yield from move_to(pilot, np.append(pilot.state[:2], height))

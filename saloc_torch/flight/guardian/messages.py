@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.flight.link.mocap.settings import MocapSettings
 from saloc_torch.flight.profiles import DroneProfile
 from saloc_torch.flight.safety import SafetyLimits
 from saloc_torch.scoring.metrics import Row
@@ -26,6 +27,7 @@ class Plan(NamedTuple):
     """Those to fly: the pursuer, and perhaps its target."""
     listen_uri: str | None
     has_source: bool
+    mocap: MocapSettings
     start: Array | None
     """Where a scenario begins; None for a real target that we do not fly."""
     offset: float

@@ -16,8 +16,9 @@ from saloc_torch.flight.guardian.channel import Remote, Wires
 from saloc_torch.flight.guardian.chase import Chase
 from saloc_torch.flight.guardian.ending import reason_for
 from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.first_centimetres import prove_motion_capture
 from saloc_torch.flight.guardian.journal import Journal
-from saloc_torch.flight.guardian.manoeuvres import arm, move_to, take_off
+from saloc_torch.flight.guardian.manoeuvres import arm, catch_up, move_to, take_off
 from saloc_torch.flight.guardian.messages import Checked, Go, Plan
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.preflight import check_path, wait_until_ready
@@ -25,6 +26,8 @@ from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.guardian.target import RealTarget, samples_from_link
 from saloc_torch.flight.link.crazyflie import Link
+from saloc_torch.flight.link.mocap.feed import PoseFeed
+from saloc_torch.flight.link.mocap.stream import Stream
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.scoring.metrics import Record
 from saloc_torch.sightings import Sample
@@ -46,9 +49,17 @@ class Mission:
         def link_to(uri: str) -> Link:
             return resources.enter_context(Link(uri, plan.connect_timeout, clock))
 
+        stream = (
+            resources.enter_context(Stream(plan.mocap, plan.connect_timeout, clock))
+            if plan.mocap.uri
+            else None
+        )
         for name, uri, profile, problem in plan.drones:
             self._pilots.append(pilot := Pilot(name, link_to(uri), profile, problem, self._envelope))
             self._warnings += firmware.check_version(pilot.link, profile)
+        if stream:
+            resources.callback(stream.listeners.clear)  # before the links close
+            self._use_motion_capture(stream)
         if plan.has_source:
             source = Remote(wires.source, clock)
             self._target = RealTarget(lambda: source.ask(None) or [])
@@ -57,6 +68,18 @@ class Mission:
             self._target = RealTarget(functools.partial(samples_from_link, link, plan.limits.max_variance))
         elif len(self._pilots) > 1:
             self._target = RealTarget(lambda: [Sample(at, state[:3]) for at, state in self._pilots[1].fresh])
+        if self._target and plan.offset > 0:
+            self._warnings += firmware.flow_deck_warnings(self._pilots[0].link)
+
+    def _use_motion_capture(self, stream: Stream) -> None:
+        stream.check_floor(self._plan.limits.fence_low[2])
+        for pilot, body in zip(self._pilots, (stream.settings.body, stream.settings.target), strict=False):
+            if body:
+                pilot.feed, pilot.lands_by_itself = PoseFeed(stream, body, pilot.link), False
+                pilot.feed.start()
+        if (body := stream.settings.target) and len(self._pilots) == 1:
+            silence = f"The target's rigid body {body} is hidden or frozen."
+            self._target = RealTarget(stream.samples_of(body), silence)
 
     def check(self) -> Checked:
         """Raise unless all is ready for take-off."""
@@ -120,10 +143,14 @@ class Mission:
             supervisor.announce("Arming.")
             supervisor.perform(*map(arm, pilots))
             supervisor.announce("Taking off.")
+            prove_motion_capture(supervisor)
             # Two drones reach their own heights before either moves sideways, so their paths cannot cross.
             supervisor.perform(*map(take_off, pilots, (start[2] for start in self._starts())))
             supervisor.announce("Moving to the start.")
-            supervisor.perform(*map(functools.partial(move_to, settle=True), pilots, self._starts()))
+            if self._plan.start is None:
+                supervisor.perform(catch_up(pilots[0], self._plan.offset))
+            else:
+                supervisor.perform(*map(functools.partial(move_to, settle=True), pilots, self._starts()))
         supervisor.tick()
         supervisor.announce("Tracking.")
         self._has_tracked = True

@@ -11,6 +11,7 @@ from saloc_torch.control.problem import MPCProblem
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.link.crazyflie import Link
+from saloc_torch.flight.link.mocap.feed import PoseFeed
 from saloc_torch.flight.link.telemetry import Reading
 from saloc_torch.flight.profiles import DroneProfile
 
@@ -42,6 +43,8 @@ class Pilot:
         self.spool: Spool | None = None
         """Set during a lift-off, while it may or may not be on the ground."""
         self.link_is_failing = False
+        self.feed: PoseFeed | None = None
+        """Its poses, if they come from motion capture."""
         self.lands_by_itself = True
         """Whether it has a position source that does not pass through the link."""
         self.handed_over = False

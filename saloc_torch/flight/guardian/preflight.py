@@ -66,10 +66,12 @@ def _drone_problem(pilot: Pilot, history: deque[Array]) -> str | None:
         return "it sends no usable state"
     if pilot.deaf:
         return "it does not answer"
-    if Status.TUMBLED in status or max(abs(state[6:8])) > LEVEL:
-        return "it does not stand level"
     if Status.FLYING in status:
         return "it is flying already"
+    if pilot.feed and (problem := pilot.feed.problem(pilot.now, limits.fence_low[2])):
+        return problem
+    if Status.TUMBLED in status or max(abs(state[6:8])) > LEVEL:
+        return "it does not stand level"
     if not status & (Status.CAN_BE_ARMED | Status.CAN_FLY):
         return "its firmware's own checks have not passed"
     if battery is not None and battery < limits.takeoff_battery:
@@ -93,7 +95,7 @@ def _target_problem(target: RealTarget, pursuer: Pilot, now: float) -> str | Non
     except EndFlight as ending:
         raise SalocError(str(ending)) from None
     if (motion := target.motion(now)) is None or target.is_lost(now):
-        return "The target reports no converged, recent position. A source's times must be time.monotonic()."
+        return target.silence
     if (distance := math.dist(motion[:2], pursuer.state[:2])) < (needed := pursuer.envelope.clearance):
         return f"The target is {distance:.2f} m to the side of the pursuer, and take-off needs {needed:g} m."
     return None

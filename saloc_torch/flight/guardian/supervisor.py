@@ -11,6 +11,7 @@ from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, wait
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.target import RealTarget
+from saloc_torch.flight.link.mocap.feed import PoseFeed
 from saloc_torch.flight.link.status import Status
 from saloc_torch.sightings import TICK
 
@@ -150,6 +151,8 @@ class Supervisor:
         elif not pilot.stale:
             self._watch_limits(pilot, tilt)
         self._watch_link(pilot)
+        if pilot.feed:
+            self._watch_feed(pilot, pilot.feed)
         if pilot.airborne and battery is not None and battery < self.limits.landing_battery:
             self.doubt(f"The {name}'s battery is low.", hold=False)
 
@@ -173,6 +176,17 @@ class Supervisor:
             # An echo waits behind all that a fade has held up.
             lasted = self.doubt(f"The {pilot.name} does not hear our commands.", hold=gap > 1.5 * SHORT_FADE)
         pilot.link_is_failing |= lasted and not pilot.blind
+
+    def _watch_feed(self, pilot: Pilot, feed: PoseFeed) -> None:
+        """Without poses, the drone's estimate coasts on its inertial sensors, which is good for a second."""
+        feed.body.is_flying = pilot.airborne
+        if not pilot.powered or pilot.disbelief:
+            return
+        if trouble := feed.trouble(self.now):
+            if self.doubt(f"The {pilot.name}'s {trouble}."):
+                pilot.disbelief = trouble
+        elif feed.is_flipped():
+            self.doubt(f"The {pilot.name}'s rigid body {feed.body.name} is flipped.", hold=False)
 
     def _watch_target(self) -> None:
         if self.target is None:

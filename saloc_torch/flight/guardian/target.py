@@ -12,6 +12,7 @@ from saloc_torch.sightings import LONGEST_BRIDGE, Sample
 
 FIT_SPAN = 0.15  # seconds of samples that give the target's velocity
 CLOCK_SLACK = 0.1  # seconds by which a timestamp may lie in the future
+SILENCE = "The target reports no converged, recent position. A source's times must be time.monotonic()."
 
 
 def samples_from_link(link: Link, max_variance: float) -> list[Sample]:
@@ -22,8 +23,8 @@ def samples_from_link(link: Link, max_variance: float) -> list[Sample]:
 class RealTarget:
     """Gathers samples at every tick of a flight, so that separation is kept before and after tracking too."""
 
-    def __init__(self, read: Callable[[], list[Sample]]) -> None:
-        self._read = read
+    def __init__(self, read: Callable[[], list[Sample]], silence: str = SILENCE) -> None:
+        self._read, self.silence = read, silence
         self._recent: deque[Sample] = deque(maxlen=64)
         self._unseen: deque[Sample] = deque(maxlen=256)
 

@@ -12,6 +12,7 @@ from saloc_torch.arrays import Array
 FIT_SPAN = 0.06  # seconds of poses that give the velocity
 FASTEST, SLACK = 8.0, 0.1  # m/s and m; a longer step between two frames is a jump
 LONGEST_STEP = 0.2  # seconds; after a longer gap, it may turn up anywhere
+LONGEST_ASTRAY = 3.0  # seconds; by then a flight is landing, and the new place is taken for the true one
 MOVING = 0.1  # m/s
 HISTORY = 1000  # poses
 
@@ -63,7 +64,7 @@ class Body:
         self.is_flying = False
         self.complaint = "is hidden"
         """What is wrong with it, if its poses have stopped."""
-        self._streamed: Pose | None = None
+        self._streamed: deque[Pose] = deque(maxlen=2)
         self._is_astray = False
 
     def take(self, pose: Pose | None) -> bool:
@@ -71,16 +72,20 @@ class Body:
         if pose is None:
             self.complaint = "is hidden"
             return False
-        before, self._streamed = self._streamed, pose
-        if before:
-            step, gap = math.dist(pose.position, before.position), pose.time - before.time
+        if self._streamed:
+            # After a hold-up, a late frame and a new one come together, so count from the frame before.
+            step, span = (
+                math.dist(pose.position, self._streamed[-1].position),
+                pose.time - self._streamed[0].time,
+            )
             if step == 0 and (self.is_flying or math.hypot(*self.velocity) > MOVING):
                 self.complaint = "is frozen"
                 return False
-            if gap > LONGEST_STEP:
+            if span > LONGEST_STEP or self.age(pose.time) > LONGEST_ASTRAY or len(self._streamed) == 1:
                 self._is_astray = False
-            elif step > SLACK + FASTEST * gap:
+            elif step > SLACK + FASTEST * span:
                 self._is_astray = not self._could_be_at(pose)
+        self._streamed.append(pose)
         if self._is_astray:
             self.complaint = "has jumped to another place"
             return False
@@ -90,10 +95,6 @@ class Body:
 
     def age(self, now: float) -> float:
         return now - self.poses[-1].time if self.poses else math.inf
-
-    def forgive(self) -> None:
-        """Believe it wherever it is next seen."""
-        self._is_astray, self.velocity = False, np.zeros(3)
 
     def _could_be_at(self, pose: Pose) -> bool:
         last = self.poses[-1]

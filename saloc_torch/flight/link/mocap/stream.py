@@ -19,6 +19,7 @@ from saloc_torch.flight.link.mocap.settings import MocapSettings, parse_server
 from saloc_torch.sightings import Sample
 
 ROLL_CALL = 1.0  # seconds for which a body may be hidden before its name counts as unknown
+ON_THE_FLOOR = 0.15  # m
 CLIENT_GRACE = 2.0  # seconds beyond our time limit after which a client that still connects ends itself
 
 
@@ -65,6 +66,19 @@ class Stream:
         with self._process:
             self._process.kill()
             self._reader.join()
+
+    @property
+    def wrong_axis(self) -> str:
+        other = "y" if self.settings.up == "z" else "z"
+        return f"The stream seems to have {other} up: give --mocap.up {other}"
+
+    def check_floor(self, lowest_flight: float) -> None:
+        """Raise if a body is under the floor, and with the other axis up would not be."""
+        for name, body in self.bodies.items():
+            _, y, z = body.poses[-1].position
+            height = y if self.settings.up == "z" else -y
+            if z < min(lowest_flight, 0) - 2 * ON_THE_FLOOR and height > -ON_THE_FLOOR:
+                raise SalocError(f"The cameras put {name} at a height of {z:.2f} m. {self.wrong_axis}.")
 
     def samples_of(self, name: str) -> Callable[[], list[Sample]]:
         """A function that gives a body's positions since it was last called."""
