@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.learning.mpc import LearningMPC
+from saloc_torch.control.noise import NoiseMeter
 from saloc_torch.control.obstacles import Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import SceneHistory
@@ -23,7 +24,7 @@ from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.forecasting.inbox import Inbox, numbers
 from saloc_torch.recipes import resolve_method
 from saloc_torch.scoring.logbook import Decision
-from saloc_torch.sightings import Forecast, Status, standing
+from saloc_torch.sightings import TICK, Forecast, Status, standing
 from saloc_torch.tracker_parts import forecaster_for
 from saloc_torch.tracker_settings import TrackerSettings
 
@@ -94,6 +95,7 @@ class Tracker:
         self._forecast: Forecast | None = None
         self._home: Array | None = None
         self._solved, self._bad_states = False, 0
+        self._last_time, self._noise = -TICK, NoiseMeter()
         self._obstacles = problem.obstacles or ()
         self._scenes = (
             SceneHistory(self._obstacles) if problem.obstacles is not None or problem.walls_low else None
@@ -129,9 +131,13 @@ class Tracker:
         now, samples = self._inbox.take(time, 0.0 if state is None else in_space[2])
         forecast = self._noted(self._forecaster.forecast(now, samples, in_space if known else None))
         forecasted, failures = perf_counter(), steering.solver.failures
+        if self.problem.soften_at:
+            self._noise.add(samples)
         if self._scenes and self._scenes.update(now, self._obstacles):
             steering.solver.set_obstacles(*self._scenes.scene)
         if known:
+            steering.solver.set_conditions(now - self._last_time, self._noise.noise)
+            self._last_time = now
             command = steering.command(now, pursuer, forecast)
             self._solved = steering.solver.failures == failures
         else:

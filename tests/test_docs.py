@@ -41,6 +41,7 @@ def test_examples_run(example, capsys, monkeypatch):
         "README.md",
         "docs/getting-started.md",
         "docs/api.md",
+        "docs/control.md",
         "docs/adaptive.md",
         "docs/forecasting.md",
         "docs/tracker.md",

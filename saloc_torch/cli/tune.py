@@ -5,12 +5,16 @@ import shlex
 import sys
 
 from saloc_torch.cli import terminal
-from saloc_torch.experiments.tune.folder import BEST_FILE, LAST_FILE
+from saloc_torch.experiments.tune.folder import BEST_FILE, LAST_FILE, WEIGHTS_FILE
 from saloc_torch.experiments.tune.settings import TuneSettings
 from saloc_torch.sightings import TICK
 
 SETTINGS = TuneSettings
-FIGURES = {"prediction": "prediction_error", "cost": "mean_cost"}
+FIGURES = {
+    "prediction": terminal.FIGURES["prediction_error"],
+    "cost": terminal.FIGURES["mean_cost"],
+    "tracking": ("error with jitter", "{:.4f} m"),
+}
 
 
 def main(settings: TuneSettings) -> int:
@@ -25,7 +29,8 @@ def main(settings: TuneSettings) -> int:
         print(f"{purpose} on {TICK * sum(map(len, motions)):.0f} s of {names}", file=sys.stderr)
     if getattr(tuning.tuner.predictor, "mix", None) == "average":
         print("The mixer averages its experts, here and in the checkpoint.", file=sys.stderr)
-    name, form = terminal.FIGURES[FIGURES[settings.loss]]
+    name, form = FIGURES[settings.loss]
+    flag, result = ("--config", WEIGHTS_FILE) if settings.loss == "tracking" else ("--method", BEST_FILE)
 
     def show_epoch(epoch: int, loss: float) -> None:
         print(f"  epoch {epoch} of {settings.epochs}: {name} {form.format(loss)}", file=sys.stderr)
@@ -39,7 +44,7 @@ def main(settings: TuneSettings) -> int:
         raise
     if math.isinf(best := min(losses)):
         print(
-            f"saloc: error: The method's {name} was never finite, so there is no {BEST_FILE}.",
+            f"saloc: error: The method's {name} was never finite, so there is no {result}.",
             file=sys.stderr,
         )
         return 1
@@ -47,6 +52,6 @@ def main(settings: TuneSettings) -> int:
         f"Validation {name}: {form.format(losses[0])} at the start, "
         f"{form.format(best)} at best, after {losses.index(best)} epochs."
     )
-    print(f"To use it:\n  {shlex.join(['saloc', 'run', '--method', str(tuning.folder / BEST_FILE)])}")
+    print(f"To use it:\n  {shlex.join(['saloc', 'run', flag, str(tuning.folder / result)])}")
     terminal.show_tensorboard(tuning.folder)
     return 0

@@ -93,7 +93,7 @@ class Constraints:
         selectors[-1, walls] += BRAKING_TIME * read[walls, :, None] * _picking(problem.pursuer, VELOCITY)
         if velocities is not None:
             centres[:, moving] += times[:, None, None] * velocities * read[moving]
-        weight = max(*problem.state_weights[: problem.pursuer.dim], 1.0)
+        weight = max(*problem.state_weights[:2], 1.0)
         scales = np.sqrt(2 * weight * np.abs(prices)) * (times > 0)[:, None]
         self._fixed, order = (
             Balls(selectors, centres, radii, np.sign(prices[0]), scales),

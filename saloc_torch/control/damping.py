@@ -1,7 +1,8 @@
-"""Curvature that a Gauss-Newton step leaves out, and without which it overshoots from tick to tick.
+"""Pulls towards the last tick's plan.
 
-A hard pull on the drone bends the cost in yaw, and the speed limit bends it in velocity. Each is made up for
-by a pull towards the last plan, which does not move a plan that has converged.
+One is the problem's own `change_weight`. The others stand for curvature that a Gauss-Newton step leaves out,
+and without which it overshoots from tick to tick: a hard pull on the drone bends the cost in yaw, and the
+speed limit bends it in velocity. None of them moves a plan that has converged.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.iteration import Iteration
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.sightings import TICK
 
 SWING_DISTANCE = 3.0  # metres from the reference, now or after coasting, beyond which the yaw would swing
 YAW_DAMPING = 20.0  # position weights for each metre beyond that
@@ -27,22 +29,27 @@ class Damping:
         moving = np.isin(vehicle.states, vehicle.speed_states)
         self._speeds: Array = np.pad(moving, (0, len(iteration.low))).astype(float)
         self._pressed: Array | None = None
-        self._applied = False
+        self._change = np.zeros_like(self._weights)
+        self._change[0, iteration.size :] = problem.change_weight / np.square(vehicle.command_units())
+        self._applied = self._weights
         iteration.set_weights(self._weights)
 
-    def apply(self, state: Array, reference: Array) -> None:
-        """Add the pull to the iteration's `wanted` nodes and its weights."""
-        iteration, far = self._iteration, self._beyond_reach(state, reference)
-        if far or self._pressed is not None:
-            damping = YAW_DAMPING * self._problem.state_weights[0] * far * self._yaw
-            damping = damping if self._pressed is None else damping + self._pressed
-            weights = self._weights + damping
+    def apply(self, state: Array, reference: Array, interval: float, softening: float) -> None:
+        """Add the pulls to the iteration's `wanted` nodes and its weights, `interval` s after the last."""
+        iteration, weights, far = self._iteration, self._weights, self._beyond_reach(state, reference)
+        if softening > 1:
+            weights = np.hstack((weights[:, : iteration.size], softening * weights[:, iteration.size :]))
+        if far or self._pressed is not None or self._problem.change_weight:
+            # A change costs as its rate does, so that a faster or slower loop is as calm.
+            damping = self._change * (softening * TICK / interval) + (
+                0.0 if self._pressed is None else self._pressed
+            )
+            damping += YAW_DAMPING * self._problem.state_weights[0] * far * self._yaw
+            weights = weights + damping
             iteration.wanted += (iteration.nodes() - iteration.wanted) * damping / np.maximum(weights, 1e-12)
+        if weights is not self._applied and (weights != self._applied).any():
             iteration.set_weights(weights)
-            self._applied = True
-        elif self._applied:
-            iteration.set_weights(self._weights)
-            self._applied = False
+        self._applied = weights
 
     def review(self) -> float:
         """Note how hard the new plan presses on its half-spaces, and give the furthest that it crosses."""
@@ -62,7 +69,7 @@ class Damping:
     def _beyond_reach(self, state: Array, reference: Array) -> float:
         if not self._problem.is_drone:
             return 0.0
-        (x, y, _, vx, vy), time = state[:5].tolist(), self._problem.horizon * self._problem.step
-        now = math.dist((x, y), reference[0, :2].tolist())
-        coasted = math.dist((x + time * vx, y + time * vy), reference[-1, :2].tolist())
-        return max(0.0, max(now, coasted) - SWING_DISTANCE)
+        (x, y, _, vx, vy, *_), time = state.tolist(), self._problem.horizon * self._problem.step
+        now = math.hypot(x - reference.item(0, 0), y - reference.item(0, 1))
+        coasted = math.hypot(x + time * vx - reference.item(-1, 0), y + time * vy - reference.item(-1, 1))
+        return max(now, coasted, SWING_DISTANCE) - SWING_DISTANCE

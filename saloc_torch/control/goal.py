@@ -6,7 +6,7 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.driving import footprints, headings
-from saloc_torch.control.namespace import Values, bearing, direction, like, wrapped
+from saloc_torch.control.namespace import Values, bearing, direction, length, like, namespace, wrapped
 from saloc_torch.control.obstacles import Obstacle
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY
@@ -39,6 +39,10 @@ class Goal:
         self._discs = footprints(obstacles if self._problem.pursuer.nonholonomic else ())
 
     def __call__(self, state: Values, reference: Values, target: Values | None = None) -> Values:
+        if self._problem.walls_low:
+            reference = self._indoors(reference)
+        if self._problem.leash:
+            reference = self._leashed(state, reference, self._problem.leash)
         nodes, vehicle = reference @ like(state, self._motion), self._problem.pursuer
         if not self._problem.turns:
             return nodes
@@ -57,3 +61,19 @@ class Goal:
         sight = target[..., self._ahead, None, :2] - position - moved + NEAREST_FACED * direction(yaw)
         rate = (wrapped(bearing(sight) - yaw) / FACING_TIME).clip(-FASTEST_TURN, FASTEST_TURN)
         return nodes + rate[..., None] * like(state, self._turning)
+
+    def _indoors(self, reference: Values) -> Values:
+        """One that ran on beyond a wall would have the pursuer rush at that, and brake at the last moment."""
+        low, high = like(
+            reference, np.array((self._problem.walls_low, self._problem.walls_high), dtype=float)
+        )
+        positions = reference[..., :3].clip(low, high)
+        velocities = reference[..., 3:] * (positions == reference[..., :3])
+        return namespace(reference).concatenate((positions, velocities), -1)
+
+    def _leashed(self, state: Values, reference: Values, leash: float) -> Values:
+        """The reference, moved as a whole to start within the leash, sideways and upwards apart."""
+        gap = reference[..., :1, :3] - self._problem.pursuer.in_space(state)[..., None, :3]
+        sideways = gap[..., :2] * (1 - leash / length(gap[..., :2])).clip(min=0)[..., None]
+        upwards = gap[..., 2:] - gap[..., 2:].clip(-leash, leash)
+        return reference - namespace(state).concatenate((sideways, upwards, 0 * gap), -1)

@@ -3,7 +3,8 @@
     minimise  step · Σₖ (eₖ'Q eₖ + δuₖ'R δuₖ) + e_N'Q e_N,   k = 0 … N−1,
 
 over commands within their bounds, where e is the state less the reference (whose attitude is level) and δu
-is the command less the hover command. States follow the model by one RK4 step per horizon step. `goal` says
+is the command less the hover command. States follow the model by one RK4 step per horizon step. With a
+`change_weight` w, step · w·|u₀ − the last command|² is added, in the vehicle's units of effort. `goal` says
 what a vehicle that turns is pulled towards, and `constraints` what is added for obstacles and limits.
 """
 
@@ -37,7 +38,7 @@ OWN_SETTING = {"exclude": True}
 class MPCProblem:
     """The model, cost and bounds of the MPC. The defaults are the paper's.
 
-    Weights and a tilt that are not given follow the preset and the vehicle, through `replace` too.
+    What is not given follows the preset and the vehicle, through `replace` too.
     """
 
     model: DroneModel = field(default_factory=DroneModel)
@@ -55,6 +56,14 @@ class MPCProblem:
     """Largest thrust in N."""
     preset: Literal["paper", "agile"] = "paper"
     """The weights and tilt to start from: agile tracks several times closer, with more effort."""
+    change_weight: float = PAPER.change_weight
+    """The weight on a command's change since the last tick, which calms it. Unless given, the preset's."""
+    leash: float | None = PAPER.leash
+    """The furthest in m that the MPC is shown its reference. Hard weights need that, or they trade height
+    for speed when the target is far. Unless given, the preset's."""
+    soften_at: float | None = PAPER.soften_at
+    """The noise on sightings, in m, at which the weights on commands are doubled. They grow with its square,
+    so that a poor sensor does not shake the pursuer. Unless given, the preset's."""
     max_speed: float | None = None
     """A speed limit in m/s."""
     walls_low: tuple[float, float, float] | None = None
@@ -82,8 +91,10 @@ class MPCProblem:
         states, commands = map(list, self.pursuer.weights(self.preset))
         if self.follow.face and "yaw" in self.pursuer.commands:
             commands[self.pursuer.commands.index("yaw")] = FACING_WEIGHT * states[0]
-        usual = tuple(map(float, states)), tuple(map(float, commands)), PRESETS[self.preset].max_tilt + 0.0
-        vars(self)["_filled"] = filled = Preset(*usual)
+        preset = PRESETS[self.preset if isinstance(self.pursuer, DroneModel) else "paper"]
+        limits = (None if value is None else value + 0.0 for value in preset[2:])  # each a new object
+        filled = Preset(tuple(map(float, states)), tuple(map(float, commands)), *limits)  # type: ignore[arg-type]
+        vars(self)["_filled"] = filled
         vars(self).update({name: getattr(filled, name) for name in unset})
         check_problem(self)
 
@@ -116,21 +127,21 @@ class MPCProblem:
             name for name, value in vars(self)["_filled"]._asdict().items() if getattr(self, name) is value
         }
 
-    @property
+    @functools.cached_property
     def pursuer(self) -> Vehicle:
         """The vehicle that is planned for."""
         return self.model if self.vehicle is None else self.vehicle
 
-    @property
+    @functools.cached_property
     def is_drone(self) -> bool:
         return self.vehicle is None
 
-    @property
+    @functools.cached_property
     def is_constrained(self) -> bool:
         """Whether more is bounded than the commands."""
         return self.obstacles is not None or any((self.follow.keep_away, self.walls_low, self.max_speed))
 
-    @property
+    @functools.cached_property
     def turns(self) -> bool:
         """Whether the wanted yaw is found from the state's, so that whole turns in that mean nothing."""
         return self.follow.face or self.pursuer.nonholonomic
@@ -143,6 +154,10 @@ class MPCProblem:
             return low, high
         tilt, yaw = self.max_tilt, math.inf if self.turns else math.pi
         return np.array([-tilt, -tilt, -yaw, 0.0]), np.array([tilt, tilt, yaw, self.max_thrust])
+
+    def softening(self, noise: Any) -> Any:
+        """The factor on `command_weights` and `change_weight`, for sightings with this much noise."""
+        return 1 + (noise / (self.soften_at or math.inf)) ** 2
 
     def for_target(self) -> "MPCProblem":
         """The problem of a drone that flies a scenario, and so moves alike whatever its pursuer must heed."""
@@ -189,6 +204,9 @@ class Solver(Protocol):
         self, state: Array, reference: Array, target: Array | None = None, radius: Array | None = None
     ) -> Array:
         """The command for a state and reference positions and velocities (horizon + 1, 6)."""
+
+    def set_conditions(self, interval: float, noise: float) -> None:
+        """Commands are `interval` seconds apart, and sightings have this much noise in m."""
 
     def idle(self) -> Array:
         """The command to hover level, or to stand."""

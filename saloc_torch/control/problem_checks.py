@@ -25,9 +25,10 @@ def check_problem(problem: Any) -> None:
         check_within(0, 1e9, state_weights=weight)
     for weight in problem.command_weights:
         check_positive(command_weights=weight)
+    check_within(0, 1e9, change_weight=problem.change_weight)
     if isinstance(vehicle, DroneModel):
         _check_drone(problem, vehicle)
-    elif (problem.max_tilt, problem.max_thrust) != (PRESETS[problem.preset].max_tilt, PAPER_MAX_THRUST):
+    elif (problem.max_tilt, problem.max_thrust) != (PRESETS["paper"].max_tilt, PAPER_MAX_THRUST):
         raise SalocError(f"max_tilt and max_thrust are the crazyflie's; {name} has its command_bounds.")
     if not problem.is_drone and problem.model != DroneModel():
         raise SalocError(f"model is the crazyflie's; give the parameters of {name} with the vehicle.")
@@ -35,10 +36,10 @@ def check_problem(problem: Any) -> None:
         raise SalocError(f"{name} has no z, so it cannot follow at a height.")
     if follow.face and "yaw" not in vehicle.states:
         raise SalocError(f"{name} has no state named yaw, so it cannot face the target.")
-    if problem.max_speed is not None:
-        check_positive(max_speed=problem.max_speed)
-        if not vehicle.speed_states:
-            raise SalocError(f"max_speed needs states for the velocity or the speed, and {name} has none.")
+    limits = {key: getattr(problem, key) for key in ("leash", "soften_at", "max_speed")}
+    check_positive(**{key: limit for key, limit in limits.items() if limit is not None})
+    if problem.max_speed and not vehicle.speed_states:
+        raise SalocError(f"max_speed needs states for the velocity or the speed, and {name} has none.")
     if problem.walls_low is not None or problem.walls_high is not None:
         _check_walls(problem)
 
@@ -53,11 +54,11 @@ def _check_drone(problem: Any, model: DroneModel) -> None:
             f"An MPC step of {problem.step:g} s is too long for RK4 on an attitude_lag of "
             f"{model.attitude_lag:g} s: keep it below {RK4_STABLE_STEP} lags."
         )
-    given = tuple(problem.state_weights), tuple(problem.command_weights), problem.max_tilt
-    if problem.preset != "paper" and given == PRESETS["paper"]:
+    given = tuple(problem.state_weights), tuple(problem.command_weights)
+    if problem.preset != "paper" and given == PRESETS["paper"][:2]:
         raise SalocError(
-            f"The preset {problem.preset} would change nothing, since the paper's state_weights, "
-            "command_weights and max_tilt are all given beside it, as in a saved run. Remove them."
+            f"The preset {problem.preset} cannot act, since the paper's state_weights and command_weights "
+            "are both given beside it, as in a saved run. Remove them, and max_tilt and change_weight."
         )
 
 

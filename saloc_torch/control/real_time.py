@@ -15,6 +15,7 @@ from saloc_torch.control.obstacles import as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
+from saloc_torch.sightings import TICK
 
 
 class RealTimeMPC:
@@ -28,6 +29,7 @@ class RealTimeMPC:
         self._yaws = np.array([*self._model.states, *self._model.commands]) == "yaw"
         self._shapes = (len(self._model.states),), (problem.horizon + 1, 6)
         self._cold, self._last_yaw, self._whole_turns = True, 0.0, np.zeros(len(self._yaws))
+        self._conditions = TICK, 1.0
         self._restart()
 
     def _new_iteration(self) -> Iteration:
@@ -69,6 +71,11 @@ class RealTimeMPC:
         self._rest = np.array([0.0] * len(model.states) + list(model.rest_command()))
         self._iteration.set_model(model)
 
+    def set_conditions(self, interval: float, noise: float) -> None:
+        """Commands are `interval` s apart, for `change_weight`; sightings have `noise` m, for `soften_at`."""
+        if self.problem.change_weight or self.problem.soften_at:
+            self._conditions = max(round(interval, 3), 1e-3), self.problem.softening(round(noise, 3))
+
     def set_obstacles(self, obstacles: Sequence[Any], velocities: Array | None = None) -> None:
         """Keep out of these from now on. They are taken to go on at `velocities` (len(obstacles), 3)."""
         if self._constraints is None:
@@ -89,17 +96,16 @@ class RealTimeMPC:
             iteration.start_from(np.tile(np.append(state, self._rest[size:]), (len(reference), 1)))
             self._cold = False
         iteration.state[:] = state
-        wanted = self._goal(state, reference, target) + self._rest
+        np.add(self._goal(state, reference, target), self._rest, out=iteration.wanted)
         if self._constraints:
-            balls, wanted, breach = self._constraints.at(state, wanted, target, radius)
+            balls, iteration.wanted[:], breach = self._constraints.at(state, iteration.wanted, target, radius)
             iteration.rows[:], iteration.bounds[:] = half_spaces(balls, iteration.nodes()[:, :size])
-        iteration.wanted[:] = wanted
-        self._damping.apply(state, reference)
+        self._damping.apply(state, reference, *self._conditions)
         if not iteration.solve():
             return None
         if self._constraints:
             self.violation = max(0.0, float(breach.max()), self._damping.review() - MARGIN)
-        return iteration.command + self._whole_turns[size:]
+        return iteration.command + self._whole_turns[size:] if self.problem.turns else iteration.command
 
     def _within_a_turn(self, state: Array) -> Array:
         """The state with its yaw from −π to π. If that jumps by a turn, so does the plan to start from."""
@@ -121,6 +127,8 @@ class RealTimeMPC:
                 f"{self._shapes[1]}, not {state.shape} and {reference.shape}."
             )
         size = state.dot(state) + np.vdot(reference, reference)
+        if target is None and radius is None:
+            return size
         for name, part, shape in (
             ("target", target, reference.shape),
             ("radius", radius, (len(reference) - 1,)),

@@ -60,7 +60,8 @@ class PlainMPC:
                     state = np.array(self.model.step(state, command, span / steps))
             reference = advanced(reference, lead, self._problem.step)
             target = None if target is None else advanced(target, lead, self._problem.step)
-        return self._sent.add(time + lead, self.solver.command(state, reference, target, radius))
+            return self._sent.add(time + lead, self.solver.command(state, reference, target, radius))
+        return self.solver.command(state, reference, target, radius)
 
     def idle(self, time: float) -> Array:
         return self._sent.add(time + self._latency, self.solver.idle())

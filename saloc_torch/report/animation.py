@@ -4,20 +4,30 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from saloc_torch.errors import SalocError
 from saloc_torch.report.run_folder import ANIMATION_FILE, Run
 from saloc_torch.report.style import COLOURS, paper_style
+from saloc_torch.report.surroundings import (
+    KEEP_AWAY_STYLE,
+    RADIUS_STYLE,
+    draw_obstacles,
+    draw_walls,
+    keep_away,
+)
 from saloc_torch.sightings import TICK
 
 FRAMES_A_SECOND = 10
 MOST_FRAMES = 300  # a longer run plays faster
 TRAIL_TICKS = 150
+SIGHT = 0.2  # metres of the line that shows which way the pursuer faces
 
 
 def save_animation(run: Run) -> Path:
-    """Both drones from above, with trails and the far end of the forecast."""
+    """The chase from above, with trails, obstacles, and the far end of the forecast with its radius."""
     if not (trace := run.tables.get("trace")):
         raise SalocError(f"{run.folder} holds no tick to animate.")
     ticks = len(trace["t"])
@@ -34,8 +44,13 @@ def save_animation(run: Run) -> Path:
             for who, colour in (("target", COLOURS[-1]), ("pursuer", COLOURS[0]))
         }
         (forecast,) = axes.plot([], [], "x", color=COLOURS[1], label="end of the forecast")
+        (sight,) = axes.plot([], [], color=COLOURS[0], linewidth=2.5)
+        circles = _circles(axes, run)
+        draw_walls(axes, run)
+        obstacles = draw_obstacles(axes, run)
         figure.legend(loc="outside lower center", ncols=3)
         figure.draw_without_rendering()
+        axes.set_autoscale_on(False)
         figure.set_layout_engine("none")
         writer = PillowWriter(fps=FRAMES_A_SECOND)
         with writer.saving(figure, run.folder / ANIMATION_FILE, dpi=80):
@@ -44,8 +59,34 @@ def save_animation(run: Run) -> Path:
                 for who, trail in trails.items():
                     trail.set_data(trace[f"{who}_x"][recent], trace[f"{who}_y"][recent])
                 forecast.set_data([trace["forecast_x"][tick]], [trace["forecast_y"][tick]])
+                for who, circle in circles.items():
+                    circle.set_center((trace[f"{who}_x"][tick], trace[f"{who}_y"][tick]))
+                if "forecast" in circles:
+                    circles["forecast"].set_radius(np.nan_to_num(trace["forecast_radius"][tick]))
+                if "facing_error" in trace:
+                    here, yaw = (
+                        (trace["pursuer_x"][tick], trace["pursuer_y"][tick]),
+                        trace["pursuer_yaw"][tick],
+                    )
+                    sight.set_data(*np.add(here, np.outer((0, SIGHT), (np.cos(yaw), np.sin(yaw)))).T)
+                for obstacle in obstacles:
+                    obstacle.remove()
+                obstacles = draw_obstacles(axes, run, trace["t"][tick])
                 axes.set_title(
                     f"{run.summary['method']} on {run.summary['scenario']}, {trace['t'][tick]:.1f} s"
                 )
                 writer.grab_frame()
     return run.folder / ANIMATION_FILE
+
+
+def _circles(axes: Axes, run: Run) -> dict[str, Circle]:
+    """The circles that the run has, by what they are centred on."""
+    trace, circles = run.tables["trace"], {}
+    start = trace["pursuer_x"][0], trace["pursuer_y"][0]
+    if "forecast_radius" in trace:
+        circles["forecast"] = Circle(start, 0, label="its radius", **RADIUS_STYLE)
+    if keep_away(run):
+        circles["target"] = Circle(start, keep_away(run), fill=False, label="keep_away", **KEEP_AWAY_STYLE)
+    for circle in circles.values():
+        axes.add_artist(circle)
+    return circles

@@ -98,7 +98,7 @@ def paths_figure(runs: Mapping[str, Run]) -> Figure:
     """One run of each method, from above."""
     figure, grid = panels(len(runs), 4, 2.5)
     for axes, (method, run) in zip(grid, runs.items(), strict=True):
-        draw_paths(axes, run.tables["trace"])
+        draw_paths(axes, run)
         axes.set_title(method)
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

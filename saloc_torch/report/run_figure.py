@@ -6,15 +6,18 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 
 from saloc_torch.arrays import Array
 from saloc_torch.report.run_folder import FIGURE_FILE, Run
-from saloc_torch.report.style import COLOURS, binned, paper_style
+from saloc_torch.report.style import COLOURS, MOST_POINTS, binned, paper_style
+from saloc_torch.report.surroundings import KEEP_AWAY_STYLE, SOLID, draw_obstacles, draw_walls, keep_away
 from saloc_torch.scoring.metrics import Table
 
 MOST_EXPERTS = len(COLOURS) - 1
 MOST_PATH_POINTS = 20_000
 SMOOTHING_TICKS = 10
+DISTANCES = {"separation": ("to the target", COLOURS[0]), "clearance": ("clearance", SOLID)}
 
 
 def save_run_figure(run: Run) -> Path:
@@ -25,15 +28,18 @@ def save_run_figure(run: Run) -> Path:
 
 
 def run_figure(run: Run) -> Figure:
-    """Paths, errors, regret and, for a mixer, who had the weight."""
-    figure = Figure(figsize=(10, 5.2))
-    rows = ["errors", "regret", *(["weights"] if "experts" in run.tables else [])]
+    """Paths, errors, any distances to keep, regret and, for a mixer, who had the weight."""
+    trace, scores = run.tables.get("trace", {}), run.tables.get("scores", {})
+    distances = [column for column in DISTANCES if column in trace]
+    rows = ["errors", *["distances"] * bool(distances), "regret", *["weights"] * ("experts" in run.tables)]
+    figure = Figure(figsize=(10, max(5.2, 1.6 * len(rows))))
     axes = figure.subplot_mosaic([["paths", row] for row in rows], width_ratios=(1, 1.15))
     figure.suptitle(f"{run.summary['method']} on {run.summary['scenario']}")
-    trace, scores = run.tables.get("trace", {}), run.tables.get("scores", {})
+    if distances:
+        _draw_distances(axes["distances"], run, distances)
     if trace:
-        draw_paths(axes["paths"], trace)
-        axes["paths"].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+        draw_paths(axes["paths"], run)
+        axes["paths"].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
         _draw_curve(axes["errors"], trace, "tracking_error", "tracking", COLOURS[0])
     if scores:
         _draw_curve(axes["errors"], scores, "prediction_error", "prediction", COLOURS[1])
@@ -54,13 +60,19 @@ def run_figure(run: Run) -> Figure:
     return figure
 
 
-def draw_paths(axes: Axes, trace: Table) -> None:
-    """Both drones from above."""
+def draw_paths(axes: Axes, run: Run) -> None:
+    """Pursuer and target from above, with the obstacles where they last were."""
+    trace = run.tables["trace"]
     every = 1 + len(trace["t"]) // MOST_PATH_POINTS
     for who, colour, width in (("target", COLOURS[-1], 2.2), ("pursuer", COLOURS[0], 0.9)):
         x, y = trace[f"{who}_x"][::every], trace[f"{who}_y"][::every]
         axes.plot(x, y, color=colour, linewidth=width, label=who)
         axes.plot(x[0], y[0], "o", color=colour, markersize=4)
+    draw_obstacles(axes, run)
+    draw_walls(axes, run)
+    if keep_away(run):
+        end = trace["target_x"][-1], trace["target_y"][-1]
+        axes.add_patch(Circle(end, keep_away(run), fill=False, label="keep_away", **KEEP_AWAY_STYLE))
     axes.set(xlabel="x (m)", ylabel="y (m)")
     axes.set_aspect("equal", adjustable="datalim")
 
@@ -87,6 +99,19 @@ def fit_regret(axes: Axes, curves: Sequence[Array]) -> None:
     later = np.nan_to_num(np.concatenate([curve[len(curve) // 50 :] for curve in curves]), posinf=0)
     low, high = later.min(initial=0), later.max(initial=1e-3)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.1 * (high - low))
+
+
+def _draw_distances(axes: Axes, run: Run, columns: Sequence[str]) -> None:
+    """Not averaged, since it is the lowest points that matter."""
+    trace = run.tables["trace"]
+    starts = np.arange(0, len(trace["t"]), 1 + len(trace["t"]) // MOST_POINTS)
+    for column in columns:
+        label, colour = DISTANCES[column]
+        axes.plot(trace["t"][starts], np.fmin.reduceat(trace[column], starts), color=colour, label=label)
+    if keep_away(run):
+        axes.axhline(keep_away(run), label="keep_away", **KEEP_AWAY_STYLE)
+    axes.set(ylabel="distance (m)", ylim=(min(0, axes.get_ylim()[0]), None))
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
 def _draw_curve(axes: Axes, table: Table, column: str, label: str, colour: str) -> None:

@@ -59,7 +59,7 @@ class Rollout:
         self._rest = state.new_tensor(problem.pursuer.rest_command())
         self._delays = [round(seconds / predictor.dt) for seconds in latency or [0] * len(state)]
         longest = max(self._delays, default=0)
-        self._sent = deque([self._rest.expand(len(state), -1)] * longest, maxlen=longest + 1)
+        self._sent = deque([self._rest.expand(len(state), -1)] * (longest + 1), maxlen=longest + 1)
         self._guess: Tensor | None = None
 
     def follow(self, observed: Tensor, truth: Tensor) -> Pursuit:
@@ -102,7 +102,7 @@ class Rollout:
         target = torch.cat((path, torch.cat((velocities, last), dim=1)), dim=2).to(state)
         radius = predictor.radius().to(state) if problem.follow.keep_away and predictor.calibration else None
         reference = problem.follow.place(state, target)
-        plan = self.mpc.solve(state, reference, self._guess, target=target, radius=radius)
+        plan = self.mpc.solve(state, reference, self._guess, target=target, radius=radius, last=self._sent[0])
         command = torch.where(plan.converged.unsqueeze(1), plan.commands[:, 0], self._rest)
         self._sent.appendleft(command)
         acting = torch.stack(tuple(self._sent))[self._delays, range(len(state))]

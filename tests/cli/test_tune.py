@@ -5,7 +5,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from saloc_torch import make_predictor
+from saloc_torch import RunSettings, make_predictor
 from saloc_torch.cli.main import main
 from saloc_torch.experiments.tune.module import Tuner
 
@@ -112,3 +112,15 @@ def test_bad_input_gets_one_line_and_writes_nothing(tmp_path, capsys, flags, mes
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not (tmp_path / "a").exists()
+
+
+def test_the_tracking_loss_leaves_harder_weights_that_run_takes(capsys):
+    what = "--loss tracking --method kalman-ca --scenarios track.csv --spread.noise 0.01 --mpc.soften-at 0.02"
+    how = "--clip 2 --window 1 --batches 1 --batch-size 3 --epochs 1 --learning-rate 0.5"
+    assert main(["tune", *f"{what} {how} --out a".split()]) == 0
+    assert "saloc run --config a/mpc.yaml" in capsys.readouterr().out
+    before, after = logged("a", "val_loss")
+    assert after < 0.9 * before
+    tuned = RunSettings.load("a/mpc.yaml").mpc
+    assert tuned.command_weights[0] == tuned.command_weights[1] < 60
+    assert (tuned.state_weights[0], tuned.soften_at) == (20, 0.02)

@@ -1,8 +1,11 @@
 import json
 import math
 import os
+import re
 import subprocess
 import sys
+from importlib.metadata import requires
+from pathlib import Path
 
 import casadi
 import numpy as np
@@ -12,6 +15,7 @@ from scipy.spatial.transform import Rotation
 
 from saloc_torch import AcadosMPC, DroneModel, MPCProblem, SalocError
 from saloc_torch.control.acados import cache, install
+from saloc_torch.control.acados.generate import Structure
 from saloc_torch.control.vehicles.crazyflie import rk4
 
 HOVER = np.array([0, 0, 0, 0.028 * 9.81])
@@ -137,12 +141,11 @@ def test_a_users_own_acados_template_gives_what_the_direct_calls_give(tmp_path):
     wheel = install.find_acados()
     (tmp_path / "acados_template").symlink_to(wheel.template)
     variables = {
-        "SALOC_CACHE_DIR": str(tmp_path / "cache"),
-        "PYTHONPATH": str(tmp_path),
+        "PYTHONPATH": os.pathsep.join((str(tmp_path), *sys.path)),
         "ACADOS_SOURCE_DIR": str(wheel.root),
         "ACADOS_PYTHON_INTERFACE_PATH": str(wheel.template),
         "TERA_PATH": str(wheel.root / "bin" / "t_renderer"),
-        "LD_LIBRARY_PATH": str(wheel.root / "lib"),
+        "LD_LIBRARY_PATH": "",
     }
     binding, commands, plan = answer(start_solving(tmp_path, **variables))
     assert binding == "TemplateBinding"
@@ -153,11 +156,39 @@ def test_a_users_own_acados_template_gives_what_the_direct_calls_give(tmp_path):
     np.testing.assert_allclose(plan, mpc.plan(), atol=1e-12)
 
 
-def test_each_problem_has_its_own_solver():
+def test_problems_that_share_a_compiled_solver_keep_their_own_bounds():
     state, reference = random_problem(2, 3)
-    tight = AcadosMPC(MPCProblem(max_tilt=0.1)).command(state, reference)
-    assert np.abs(tight[:2]).max() == pytest.approx(0.1, abs=1e-5)
-    assert np.abs(AcadosMPC().command(state, reference)[:2]).max() > 0.2
+    tight, usual = AcadosMPC(MPCProblem(max_tilt=0.1)), AcadosMPC()
+    assert tight._folder == usual._folder
+    assert np.abs(tight.command(state, reference)[:2]).max() == pytest.approx(0.1, abs=1e-5)
+    assert np.abs(usual.command(state, reference)[:2]).max() > 0.2
+
+
+def test_an_acados_of_ones_own_whose_libraries_do_not_load_is_told_why(tmp_path, monkeypatch):
+    monkeypatch.setenv("ACADOS_SOURCE_DIR", str(tmp_path))
+    own = install.Install(tmp_path / "acados_template", from_wheel=False)
+    with pytest.raises(SalocError, match=r"no library in .*ACADOS_SOURCE_DIR"):
+        install.load_libraries(own)
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib" / "libacados.so").write_text("no library")
+    with pytest.raises(SalocError, match=r"Cannot load .*libacados.so: .*too short"):
+        install.load_libraries(own)
+
+
+def test_the_documented_install_for_an_acados_of_ones_own_leaves_out_only_acados_and_casadi(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "getting-started.md").read_text("utf-8")
+    exec(re.search(r'python -c "(.*)" > others.txt', page)[1], {})
+    left_out = set(requires("saloc-torch")) - set(capsys.readouterr().out.splitlines())
+    assert sorted(re.match(r"[\w-]+", each)[0] for each in left_out) == ["casadi", install.WHEEL]
+
+
+def test_a_failed_build_names_its_cause(tmp_path, monkeypatch):
+    (tmp_path / "acados_template").mkdir()
+    (tmp_path / "acados_template" / "__init__.py").write_text("import a_missing_package")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("SALOC_CACHE_DIR", str(tmp_path / "cache"))
+    with pytest.raises(SalocError, match=r"No module named 'a_missing_package'.*build.log"):
+        cache.solver_folder(Structure.of(MPCProblem()), install.find_acados())
 
 
 def test_what_is_missing_is_named_with_the_way_round_it(tmp_path, monkeypatch):

@@ -5,7 +5,6 @@ import ctypes
 import functools
 import inspect
 import io
-import sys
 import weakref
 from collections.abc import Callable
 from pathlib import Path
@@ -14,8 +13,8 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.acados.cache import solver_library
-from saloc_torch.control.acados.generate import JSON_NAME, MODEL_NAME, Structure, describe
-from saloc_torch.control.acados.install import Install
+from saloc_torch.control.acados.generate import MODEL_NAME, Structure, describe, name_json
+from saloc_torch.control.acados.install import Install, load_libraries
 from saloc_torch.control.iteration import Iteration
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.base import Vehicle
@@ -103,14 +102,13 @@ class TemplateBinding(Binding):
     def _open(self, problem: MPCProblem, folder: Path, install: Install) -> None:
         import acados_template
 
-        options = {"json_file": str(folder / JSON_NAME), "build": False, "generate": False}
-        # New releases would otherwise build again at will, outside the cache's lock.
-        if "check_reuse_possible" in inspect.signature(acados_template.AcadosOcpSolver).parameters:
-            options["check_reuse_possible"] = False
         with contextlib.redirect_stdout(io.StringIO()):
-            self._solver = acados_template.AcadosOcpSolver(
-                describe(acados_template, Structure.of(problem), folder), **options
-            )
+            ocp = describe(acados_template, Structure.of(problem), folder)
+            options = name_json(acados_template, ocp, folder) | {"build": False, "generate": False}
+            # New releases would otherwise build again at will, outside the cache's lock.
+            if "check_reuse_possible" in inspect.signature(acados_template.AcadosOcpSolver).parameters:
+                options["check_reuse_possible"] = False
+            self._solver = acados_template.AcadosOcpSolver(ocp, **options)
 
     def _setter(self, stage: int, field: str, array: Array) -> Call:
         return functools.partial(
@@ -132,7 +130,7 @@ class WheelBinding(Binding):
     """For the wheel's acados 0.2.2. It is called directly, as the Python class costs more than the solve."""
 
     def _open(self, problem: MPCProblem, folder: Path, install: Install) -> None:
-        self._acados = _load_acados(install.root / "lib")
+        self._acados = load_libraries(install)
         self._generated = ctypes.CDLL(str(solver_library(folder)))
         self._capsule = self._pointer("create_capsule")
         if status := self._function("create")(self._capsule):
@@ -184,14 +182,6 @@ def _call(calls: list[Call]) -> None:
 
 def _address(row: Array) -> ctypes.c_void_p:
     return ctypes.c_void_p(row.ctypes.data)
-
-
-@functools.cache
-def _load_acados(libraries: Path) -> ctypes.CDLL:
-    """The wheel's libraries have no run path, so each is loaded before those that need it."""
-    suffix = ".dylib" if sys.platform == "darwin" else ".so"
-    names = ("blasfeo", "hpipm", "qpOASES_e", "acados")
-    return [ctypes.CDLL(str(libraries / f"lib{name}{suffix}")) for name in names][-1]
 
 
 def _free(generated: ctypes.CDLL, capsule: ctypes.c_void_p) -> None:

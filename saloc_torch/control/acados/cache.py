@@ -70,7 +70,9 @@ def _build(mpc: generate.Structure, folder: Path) -> None:
             stderr=subprocess.STDOUT,
         )
     if build.returncode or (digest := _digest(folder)) is None:
+        lines = [line.strip() for line in log.read_text("utf-8", "replace").splitlines() if line.strip()]
+        cause = next((line for line in reversed(lines) if "error" in line.lower()), "it made no library")
         raise SalocError(
-            f"acados could not build its solver: see {log}, and run `saloc doctor`. {WITHOUT_ACADOS}"
+            f"acados could not build its solver: {cause[:200].rstrip('.')}. See {log}. {WITHOUT_ACADOS}"
         )
     (folder / SEAL).write_bytes(digest)

@@ -3,8 +3,11 @@
 This runs as a process of its own: acados changes the working folder, prints, and wants environment variables.
 """
 
+import inspect
+import json
 import os
 import pickle
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -87,17 +90,26 @@ def describe(template: ModuleType, problem: Structure, folder: Path) -> Any:
     options.nlp_solver_type, options.hessian_approx = "SQP_RTI", "GAUSS_NEWTON"
     options.qp_solver = "FULL_CONDENSING_HPIPM"
     options.integrator_type, options.sim_method_num_stages, options.sim_method_num_steps = "ERK", 4, 1
-    ocp.code_export_directory = str(folder)
+    getattr(ocp, "code_gen_options", ocp).code_export_directory = str(folder)
     return ocp
 
 
+def name_json(template: ModuleType, ocp: Any, folder: Path) -> dict[str, str]:
+    """Tell acados where the JSON is: by the keywords that this gives, or from 0.6 on, in `ocp`."""
+    if "json_file" in inspect.signature(template.AcadosOcpSolver.generate).parameters:
+        return {"json_file": str(folder / JSON_NAME)}
+    ocp.code_gen_options.json_file = JSON_NAME
+    return {}
+
+
 def generate(problem: Structure, folder: Path) -> None:
-    """Write the solver's C code into `folder`, and compile it."""
+    """Write the solver's C code, compile it, and leave both in `folder`."""
     install = find_acados()
+    # acados quotes paths badly in shell commands, so it works where they hold no space and no apostrophe.
     with tempfile.TemporaryDirectory() as scratch:
+        root, code = Path(scratch, "acados"), Path(scratch, "code").resolve()
+        code.mkdir()
         if install.from_wheel:
-            # acados leaves these paths unquoted in shell commands; a link keeps spaces out of them.
-            root = Path(scratch, "acados")
             root.symlink_to(install.root)
             os.environ["ACADOS_SOURCE_DIR"] = str(root)
             os.environ["ACADOS_PYTHON_INTERFACE_PATH"] = str(install.template)
@@ -105,13 +117,13 @@ def generate(problem: Structure, folder: Path) -> None:
             from acados import acados_template
         else:
             import acados_template
-        ocp, solver = describe(acados_template, problem, folder), acados_template.AcadosOcpSolver
-        if install.from_wheel:
-            Path(scratch, "code").symlink_to(folder)
-            solver.generate(ocp, json_file=str(Path(scratch, "code", JSON_NAME)))
-            solver.build(str(folder))
-        else:
-            solver(ocp, json_file=str(folder / JSON_NAME))
+        ocp = describe(acados_template, problem, code)
+        acados_template.AcadosOcpSolver.generate(ocp, **name_json(acados_template, ocp, code))
+        acados_template.AcadosOcpSolver.build(str(code))
+        shutil.copytree(code, folder, dirs_exist_ok=True)
+    # Before 0.6, acados finds a solver by the folder that its JSON names.
+    before, after = (json.dumps(str(path))[1:-1] for path in (code, folder))
+    (folder / JSON_NAME).write_text((folder / JSON_NAME).read_text("utf-8").replace(before, after), "utf-8")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
 """Which acados this machine has."""
 
+import ctypes
+import functools
 import importlib.metadata
 import importlib.util
 import os
 import shlex
 import shutil
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,6 +50,38 @@ def find_acados() -> Install:
         f"acados is not installed. On Linux or Apple silicon: pip install {WHEEL} casadi==3.6.7. "
         f"{WITHOUT_ACADOS}"
     )
+
+
+@functools.cache
+def load_libraries(install: Install) -> ctypes.CDLL:
+    """Load libacados. It has no run path, so the libraries beside it are loaded first."""
+    suffix = {"darwin": ".dylib", "win32": ".dll"}.get(sys.platform, ".so")
+    main = next(
+        (file for name in ("lib", "bin") for file in install.root.glob(f"{name}/*acados{suffix}")), None
+    )
+    if main is None:
+        raise SalocError(
+            f"Your acados has no library in {install.root / 'lib'}. Build it with `make install`, and set "
+            f"ACADOS_SOURCE_DIR to its folder. {WITHOUT_ACADOS}"
+        )
+    waiting = sorted(set(main.parent.glob(f"*{suffix}")) - {main})
+    while len(left := [file for file in waiting if not _loads(file)]) < len(waiting):
+        waiting = left
+    try:
+        return ctypes.CDLL(str(main))
+    except OSError as error:
+        raise SalocError(
+            f"Cannot load {main}: {error}. If that library is elsewhere, add its folder to LD_LIBRARY_PATH. "
+            f"{WITHOUT_ACADOS}"
+        ) from None
+
+
+def _loads(library: Path) -> bool:
+    try:
+        ctypes.CDLL(str(library))
+    except OSError:
+        return False
+    return True
 
 
 def find_compiler() -> str:

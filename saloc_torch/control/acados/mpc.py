@@ -3,7 +3,7 @@
 from saloc_torch.control.acados.bindings import Binding, TemplateBinding, WheelBinding
 from saloc_torch.control.acados.cache import solver_folder
 from saloc_torch.control.acados.generate import Structure
-from saloc_torch.control.acados.install import find_acados
+from saloc_torch.control.acados.install import find_acados, load_libraries
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.real_time import RealTimeMPC
 
@@ -19,6 +19,7 @@ class AcadosMPC(RealTimeMPC):
     def __init__(self, problem: MPCProblem | None = None) -> None:
         problem = problem or MPCProblem()
         self._install = find_acados()
+        load_libraries(self._install)
         self._folder = solver_folder(Structure.of(problem), self._install)
         super().__init__(problem)
 

@@ -34,9 +34,9 @@ class DifferentiableMPC(nn.Module):
     """Solves an `MPCProblem` to convergence, on the device and in the dtype of its input.
 
     Gradients come from the optimality conditions at the solution. They reach every input, and those
-    parameters on which `requires_grad_()` was called: `state_weights`, `command_weights`, and the vehicle's,
-    which for the drone are `mass`, `attitude_lag`, `drag` and `push`. The two weights may have a row for each
-    problem in the batch.
+    parameters on which `requires_grad_()` was called: `state_weights`, `command_weights`, `change_weight` if
+    the problem has one, and the vehicle's, which for the drone are `mass`, `attitude_lag`, `drag` and `push`.
+    The weights may have a row for each problem in the batch. It knows no noise, so `soften_at` does nothing.
 
     >>> reference = torch.zeros(1, 11, 6, requires_grad=True)
     >>> command = DifferentiableMPC()(torch.zeros(1, 9), reference)
@@ -61,6 +61,8 @@ class DifferentiableMPC(nn.Module):
         self.tolerance, self.max_iterations = tolerance, max_iterations
         self.state_weights = _frozen(problem.state_weights)
         self.command_weights = _frozen(problem.command_weights)
+        if problem.change_weight:
+            self.change_weight = _frozen(problem.change_weight)
         for name, value in problem.pursuer.named_parameters.items():
             if hasattr(self, name):
                 raise SalocError(
@@ -97,11 +99,15 @@ class DifferentiableMPC(nn.Module):
         *,
         target: Tensor | None = None,
         radius: Tensor | None = None,
+        last: Tensor | None = None,
     ) -> Plan:
-        """The whole plan. A `guess` (..., horizon, 4), such as the last tick's commands, saves iterations."""
-        self._check(state=state, reference=reference, guess=guess, target=target, radius=radius)
+        """The whole plan. A `guess` (..., horizon, 4), such as the last tick's commands, saves iterations.
+
+        The problem's `change_weight` acts only if the `last` command (..., 4) is given.
+        """
+        self._check(state=state, reference=reference, guess=guess, target=target, radius=radius, last=last)
         with torch.autocast(state.device.type, enabled=False):
-            return self._solve(state, reference, guess, target, radius)
+            return self._solve(state, reference, guess, target, radius, last)
 
     def _solve(
         self,
@@ -110,6 +116,7 @@ class DifferentiableMPC(nn.Module):
         guess: Tensor | None,
         target: Tensor | None,
         radius: Tensor | None,
+        last: Tensor | None,
     ) -> Plan:
         problem, (dynamics, rest_command) = self.problem, self.problem.pursuer.equations
         given, (*lead, size) = state, state.shape
@@ -133,6 +140,8 @@ class DifferentiableMPC(nn.Module):
             balls, wanted, _ = self._constraints.at(state, wanted, target, radius)
             centres = -balls.offsets(origin[..., :size].expand(*lead, problem.horizon + 1, size))
             centres, radii = batched(centres, *centres.shape[-3:]), batched(balls.radii, *balls.scales.shape)
+        if last is not None and problem.change_weight:
+            wanted, weights = self._held_near(last.to(state), wanted, weights.to(state))
         nodes, converged = Solve.apply(
             batched(state - origin[..., 0, :size], size),
             batched(wanted - origin, *wanted.shape[-2:]),
@@ -149,6 +158,16 @@ class DifferentiableMPC(nn.Module):
         states, commands = (nodes.view_as(wanted) + origin).to(given).split((size, len(rest)), dim=-1)
         return Plan(commands[..., :-1, :], states, converged.view(lead))
 
+    def _held_near(self, last: Tensor, wanted: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The wanted nodes and weights of one square that equals theirs plus the change of command's."""
+        problem, first = self.problem, (len(self.problem.state_weights), 0, 0, self.problem.horizon)
+        units = last.new_tensor(problem.pursuer.command_units())
+        pull = pad(
+            (2 * problem.step * self.change_weight.to(last)[..., None] / units.square()).unsqueeze(-2), first
+        )
+        share = pull / (weights + pull).clamp(min=1e-12)
+        return wanted + share * (pad(last.unsqueeze(-2), first) - wanted), weights + pull
+
     def _check(self, state: Tensor, **others: Tensor | None) -> None:
         lead, horizon, vehicle = tuple(state.shape[:-1]), self.problem.horizon, self.problem.pursuer
         shapes = {
@@ -157,6 +176,7 @@ class DifferentiableMPC(nn.Module):
             "guess": (horizon, len(vehicle.commands)),
             "target": (horizon + 1, 6),
             "radius": (horizon,),
+            "last": (len(vehicle.commands),),
         }
         for name, tensor in ({"state": state} | others).items():
             shape = (*lead, *shapes[name])

@@ -84,7 +84,7 @@ class Vehicle:
         """What counts as an effort of 1 in each command."""
         return [(high - low) / 2 for low, high in self.command_bounds]
 
-    @property
+    @functools.cached_property
     def dim(self) -> int:
         """The number of coordinates of its position."""
         return 3 if tuple(self.states[:3]) == POSITION else 2

@@ -26,14 +26,23 @@ class Preset(NamedTuple):
 
     state_weights: tuple[float, ...]
     command_weights: tuple[float, ...]
-    max_tilt: float
+    change_weight: float = 0.0
+    max_tilt: float = math.radians(15)
+    leash: float | None = None
+    soften_at: float | None = None
 
 
 PRESETS = {
-    "paper": Preset(
-        (20.0, 20.0, 20.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (100.0, 100.0, 100.0, 100.0), math.radians(15)
+    "paper": Preset((20.0, 20.0, 20.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (100.0, 100.0, 100.0, 100.0)),
+    # Found by the command in docs/tuning.md.
+    "agile": Preset(
+        (20.0, 20.0, 100.0, 0.325, 0.325, 1.0, 0.0, 0.0, 0.0),
+        (0.2, 0.2, 1e4, 2.5),
+        change_weight=0.7,
+        max_tilt=0.5,
+        leash=1.0,
+        soften_at=0.015,
     ),
-    "agile": Preset((200.0, 200.0, 200.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (10.0, 10.0, 1e4, 100.0), 0.5),
 }
 
 
@@ -74,7 +83,7 @@ class DroneModel(Vehicle):
 
     def weights(self, preset: str) -> tuple[Sequence[float], Sequence[float]]:
         """Thrust is weighed by the acceleration that it causes, so that any mass tracks alike."""
-        states, (*angles, thrust), _ = PRESETS[preset]
+        states, (*angles, thrust), *_ = PRESETS[preset]
         return states, (*angles, thrust * (PAPER_MASS / self.mass) ** 2)
 
     def command_units(self) -> Sequence[float]:

@@ -103,6 +103,9 @@ class Symbol:
 
         return np.frompyfunc(applied, len(values), 1)(*(np.array(value, dtype=object) for value in values))
 
+    def clip(self, low: Any, high: Any, out: None = None) -> Any:
+        return np.minimum(np.maximum(self, low), high)
+
     def __getattr__(self, name: str) -> Any:
         """NumPy applies a function to an array of objects by calling the method of that name on each."""
         if name not in FUNCTIONS | COMPOSED:
@@ -115,7 +118,9 @@ class Symbol:
         )
 
     def __bool__(self, *other: object) -> NoReturn:
-        raise UntraceableError("it branches on a variable; use np.maximum, np.minimum or np.tanh")
+        raise UntraceableError(
+            "it branches on a variable; use np.maximum, np.minimum or np.clip, on one value at a time"
+        )
 
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __bool__
 

@@ -6,6 +6,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.tune.settings import TuneSettings
 
 BEST_FILE = "best.ckpt"
+WEIGHTS_FILE = "mpc.yaml"
 LAST_FILE = "last.ckpt"
 SETTINGS_FILE = "tuning.yaml"
 MAY_CHANGE = ("epochs", "device", "out", "overwrite", "resume")
@@ -26,7 +27,12 @@ def check_free(folder: Path, overwrite: bool) -> None:
 
 def clear(folder: Path) -> None:
     """Remove what a tuning wrote, and nothing that its user put beside it."""
-    for path in (folder / BEST_FILE, folder / LAST_FILE, *folder.glob("events.out.tfevents.*")):
+    for path in (
+        folder / BEST_FILE,
+        folder / WEIGHTS_FILE,
+        folder / LAST_FILE,
+        *folder.glob("events.out.tfevents.*"),
+    ):
         path.unlink(missing_ok=True)
 
 

@@ -1,4 +1,4 @@
-"""One tuning, from settings to best.ckpt."""
+"""One tuning, from settings to best.ckpt or mpc.yaml."""
 
 import contextlib
 import logging
@@ -21,11 +21,13 @@ from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.tune import folder
 from saloc_torch.experiments.tune.data import MotionData
 from saloc_torch.experiments.tune.module import Tuner, natural_values
+from saloc_torch.experiments.tune.mpc_tuner import MPCTuner
 from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings, TuneSettings
 from saloc_torch.forecasting.preparation import find_device
 from saloc_torch.recipes import resolve_method
 from saloc_torch.report.run_folder import write_whole
 from saloc_torch.simulation.scenarios import resolve
+from saloc_torch.tracker_settings import ControlSettings
 
 Progress = Callable[[int, float], None]
 """Takes the number of epochs done, and the validation loss."""
@@ -50,7 +52,11 @@ class Tuning:
             folder.check_free(settings.out, settings.overwrite)
         self.settings, self._device = settings, find_device(settings.device)
         descent = {key: getattr(settings, key) for key in DescentSettings.model_fields}
-        self.tuner = Tuner(settings.method, settings.mpc, settings.seed, **descent)
+        given = settings.method, settings.mpc, settings.seed
+        if settings.loss == "tracking":
+            self.tuner: Tuner = MPCTuner(*given, settings.spread, settings.jitter_price, **descent)
+        else:
+            self.tuner = Tuner(*given, **descent)
         self.tuner.to(getattr(torch, settings.dtype))
         self.data = MotionData(**{key: getattr(settings, key) for key in DataSettings.model_fields})
         self.data.setup()
@@ -64,7 +70,7 @@ class Tuning:
             if settings.overwrite:
                 folder.clear(self.folder)
             write_whole(self.folder / folder.SETTINGS_FILE, settings.to_yaml())
-            best = _KeepBest(self.folder / folder.BEST_FILE, progress)
+            best = _KeepBest(self.folder, progress)
             with _as_a_library():
                 trainer = self._trainer(best)
                 if not settings.resume:
@@ -103,7 +109,7 @@ class _Events(TensorBoardLogger):
 
 
 class _KeepBest(Callback):
-    """Saves the method whenever it validates best. The untuned method competes too."""
+    """Saves the method, or the MPC's weights, whenever they validate best. The untuned ones compete too."""
 
     def __init__(self, path: Path, progress: Progress | None) -> None:
         self._path, self._progress = path, progress
@@ -113,11 +119,17 @@ class _KeepBest(Callback):
         loss = float(trainer.callback_metrics["val_loss"])
         loss = math.inf if math.isnan(loss) else loss
         if loss < min(self.losses, default=math.inf):
-            save_checkpoint(self._path, tuner.method, tuner.predictor)
+            self._save(tuner)
         self.losses.append(loss)
         tuner.logger.log_metrics(natural_values(tuner.predictor, "parameters/"), len(self.losses) - 1)
         if self._progress:
             self._progress(len(self.losses) - 1, loss)
+
+    def _save(self, tuner: Any) -> None:
+        if not isinstance(tuner, MPCTuner):
+            save_checkpoint(self._path / folder.BEST_FILE, tuner.method, tuner.predictor)
+        else:
+            write_whole(self._path / folder.WEIGHTS_FILE, ControlSettings(mpc=tuner.problem()).to_yaml())
 
     def state_dict(self) -> dict[str, Any]:
         return {"losses": self.losses}

@@ -15,7 +15,7 @@ from saloc_torch.checkpoint import SECTION, describe, read_checkpoint
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.experiments.parts import START_OFFSET
+from saloc_torch.experiments.parts import start_offset
 from saloc_torch.experiments.tune.data import Clip
 from saloc_torch.experiments.tune.settings import DescentSettings
 from saloc_torch.methods import OPTIMAL, build
@@ -23,7 +23,7 @@ from saloc_torch.plugins import Spec
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.recipes import resolve_method
 from saloc_torch.sightings import TICK
-from saloc_torch.simulation.rollout import Rollout
+from saloc_torch.simulation.rollout import Pursuit, Rollout
 
 RANDOM_FEATURES = ("frequencies", "phases")
 HYPERPARAMETER_PREFIXES = ("log_", "logit_")
@@ -56,9 +56,9 @@ class Tuner(LightningModule):
         self.settings = DescentSettings(**settings)
         self.mpc = DifferentiableMPC(problem)
         reach = self.mpc.problem.horizon * self.mpc.problem.step
-        if self.settings.loss == "cost" and self.settings.window < reach - 1e-9:
+        if self.settings.loss != "prediction" and self.settings.window < reach - 1e-9:
             raise SalocError(
-                f"The cost loss needs a window of at least {reach:g} s, the MPC's horizon: "
+                f"The {self.settings.loss} loss needs a window of at least {reach:g} s, the MPC's horizon: "
                 "a shorter one sees a command's effort but not its effect."
             )
         self.method: Spec | None = None
@@ -68,6 +68,12 @@ class Tuner(LightningModule):
             timing = {"dt": TICK, "step": self.mpc.problem.step, "horizon": self.mpc.problem.horizon}
             self.method, self.predictor = _made(method, seed=seed, **timing)
         self.predictor.reset()
+        self.select_parameters()
+
+    def select_parameters(self) -> None:
+        """Turn on the gradients of what is to be learned."""
+        if self.settings.loss == "tracking":
+            raise SalocError("The tracking loss learns the MPC's weights: run `saloc tune --loss tracking`.")
         _select(self.predictor, self.settings.parameters)
 
     def tick_losses(self, clip: Clip, forecasts: Tensor, costs: Tensor | None) -> Tensor:
@@ -80,6 +86,20 @@ class Tuner(LightningModule):
         stride, horizon = self.predictor.stride, self.predictor.horizon
         ahead = clip.truth[..., :3].unfold(1, horizon * stride + 1, 1)[..., stride::stride].mT
         return torch.linalg.vector_norm(forecasts - ahead, dim=(2, 3)) / math.sqrt(horizon)
+
+    def rollout(self, batch: Clip) -> Rollout:
+        """The closed loops in which a batch is followed."""
+        return Rollout(self.predictor, self.mpc, self.starts(batch))
+
+    def starts(self, batch: Clip) -> Tensor:
+        """The pursuers' first states: at rest, where a run's would be."""
+        vehicle, offset = self.mpc.problem.pursuer, start_offset(self.mpc.problem.follow)
+        positions = (batch.truth[:, 0, :3] + batch.truth.new_tensor(offset))[:, : vehicle.dim]
+        return nn.functional.pad(positions, (0, len(vehicle.states) - vehicle.dim))
+
+    def pursuit_losses(self, clip: Clip, pursuit: Pursuit) -> Tensor:
+        """The loss (streams, ticks) of a window in the closed loop."""
+        return self.tick_losses(clip, pursuit.forecasts, pursuit.costs)
 
     def training_step(self, batch: Clip) -> None:
         optimizer: Any = self.optimizers()
@@ -110,9 +130,8 @@ class Tuner(LightningModule):
             raise SalocError(
                 f"The clips do not fit the method: it needs dt={TICK}, and the data its MPCProblem."
             )
-        if self.settings.loss == "cost":
-            start = batch.truth[:, 0, :3] + batch.truth.new_tensor(START_OFFSET)
-            rollout = Rollout(predictor, self.mpc, nn.functional.pad(start, (0, 6)))
+        if self.settings.loss != "prediction":
+            rollout = self.rollout(batch)
         window, count = round(self.settings.window / TICK), batch.scored.sum()
         try:
             for first in range(0, ticks, window):
@@ -121,10 +140,10 @@ class Tuner(LightningModule):
                     batch.observed[:, now], batch.truth[:, first : now.stop + lead], batch.scored[:, now]
                 )
                 if rollout:
-                    _, _, forecasts, costs = rollout.follow(clip.observed, batch.truth[:, now])
+                    losses = self.pursuit_losses(clip, rollout.follow(clip.observed, batch.truth[:, now]))
                 else:
-                    forecasts, costs = forecasts_for(predictor, clip.observed), None
-                yield torch.where(clip.scored, self.tick_losses(clip, forecasts, costs), 0).sum() / count
+                    losses = self.tick_losses(clip, forecasts_for(predictor, clip.observed), None)
+                yield torch.where(clip.scored, losses, 0).sum() / count
                 (rollout or predictor).detach()
         finally:
             # DDP would copy one process's streams to the others, and a checkpoint would store them.

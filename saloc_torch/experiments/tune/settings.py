@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from saloc_torch.experiments.run_settings import LoopSettings
+from saloc_torch.experiments.run_settings import LoopSettings, Noise
 from saloc_torch.limits import MAX_DURATION
 from saloc_torch.plugins import Spec
 from saloc_torch.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.sightings import TICK
-from saloc_torch.tracker_settings import Seed
+from saloc_torch.tracker_settings import Latency, Seed
 
 SHORTEST_MOTION = 2.0  # seconds that can be scored
 Seconds = Annotated[float, Field(ge=SHORTEST_MOTION, le=MAX_DURATION)]
@@ -44,8 +44,9 @@ class DataSettings(LoopSettings):
 class DescentSettings(Settings):
     """What is learned, and how."""
 
-    loss: Literal["prediction", "cost"] = "prediction"
-    """Prediction error, or the cost of the closed loop."""
+    loss: Literal["prediction", "cost", "tracking"] = "prediction"
+    """Prediction error or the closed loop's cost, which tune the method; or tracking error, which tunes the
+    MPC's weights."""
     parameters: list[str] = Field(default=[])
     """The parameters to learn, such as log_eta or '*': by default all but random features."""
     learning_rate: Rate = 0.1
@@ -58,7 +59,23 @@ class DescentSettings(Settings):
     """Seconds through which gradients flow. The optimiser steps once a window."""
 
 
+class Spread(Settings):
+    """The pursuers and sensors over which the MPC's weights are tuned. The MPC is told of none of it."""
+
+    mass: Annotated[float, Field(ge=0, le=0.5)] = 0.15
+    """The largest share by which a drone is heavier or lighter than the model."""
+    lag: tuple[Annotated[float, Field(ge=0.02, le=1)], Annotated[float, Field(ge=0.02, le=1)]] = (0.05, 0.14)
+    """The shortest and longest attitude lag of a drone, in s."""
+    latency: Latency = 0.04
+    """The longest that a command takes to act, in s."""
+    noise: Noise = 0.05
+    """The most noise that is added to a sighting, in m. Most clips get far less."""
+
+
 class _Job(Settings):
+    spread: Spread = Spread()
+    jitter_price: Annotated[float, Field(ge=0, le=100)] = 0.1
+    """With the tracking loss, the metres of error that a jitter of 1 is worth."""
     method: Spec = "paper"
     """The method to start from: a name, a checkpoint, a YAML file, or a class as file.py:Class."""
     epochs: Annotated[int, Field(ge=1, le=1_000_000)] = 5
