@@ -234,6 +234,12 @@ def test_a_bag_cut_short_gives_what_it_holds(write, motion, storage):
         motion.check(track, slice(len(track.times)))
 
 
+def test_a_database_that_lacks_its_last_bytes_is_known_to_be_cut(write, motion):
+    file = the_file(write(poses(motion), "db3"))
+    file.write_bytes(file.read_bytes()[:-8])
+    assert any("cut short" in warning for warning in read_track(file).warnings)
+
+
 def test_a_crashed_recorder_leaves_no_index_and_a_journal(write, motion, tmp_path):
     source = the_file(write(poses(motion), "db3"))
     (crashed := tmp_path / "crashed").mkdir()

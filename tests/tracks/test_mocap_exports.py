@@ -158,6 +158,12 @@ def test_a_spreadsheet_may_save_it_again(read_file, motion, write):
 
 
 @each_vendor
+def test_decimal_commas_between_commas_are_refused(read_file, motion, write):
+    with pytest.raises(SalocError, match=r"the rows have \d+ values"):
+        read_file(text(write(motion)).replace(".", ","))
+
+
+@each_vendor
 def test_a_file_cut_short_gives_its_whole_frames(read_file, motion, write):
     rows = write(motion)
     last = len(rows) - 40 - (write is vicon)
@@ -180,6 +186,14 @@ def test_a_marker_of_a_body_can_be_picked(read_file, motion):
     motion.check(read_file(motive(motion), body="rover:Marker1"), shift=[0, 0, 0.05])
     with pytest.raises(SalocError, match=r"Unknown body 'rovr'. Did you mean 'rover'"):
         read_file(motive(motion), body="rovr")
+
+
+def test_a_bone_placed_relative_to_its_parent_is_no_track(read_file, motion):
+    rows = motive(motion, kind="Bone", rotation="")
+    motion.check(read_file(rows))
+    rows[0] += ["Coordinate Space", "Local"]
+    with pytest.raises(SalocError, match="with no positions"):
+        read_file(rows)
 
 
 def test_motives_rounded_times_give_way_to_its_frame_numbers(read_file, motion):

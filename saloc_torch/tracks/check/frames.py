@@ -49,7 +49,9 @@ def to_z_up(positions: Array, frame: Frame) -> Array:
     columns = ["xyz".index(axis[-1]) for axis in axes]
     if max(columns) >= positions.shape[1]:
         raise UnreadableError(f"the frame {frame.name} needs x, y and z, but the track has two axes.")
-    return positions[:, columns] * [-1.0 if axis[0] == "-" else 1.0 for axis in axes]
+    turned = positions.take(columns, axis=1)
+    turned *= [-1.0 if axis[0] == "-" else 1.0 for axis in axes]
+    return turned
 
 
 def _local_metres(fixes: Array) -> Array:
@@ -70,7 +72,8 @@ def _local_metres(fixes: Array) -> Array:
     if (fixed := fixed & in_range).any():
         known = latitude[fixed], longitude[fixed], height[fixed]
         local[fixed] = np.transpose(pymap3d.geodetic2enu(*known, *(axis[0] for axis in known)))
-    return local[:, :2] if flat else local
+    local[:, 2] *= np.nan if flat else 1
+    return local[:, : fixes.shape[1]]
 
 
 def frame_doubts(frame: Frame, hints: Sequence[str], positions: Array) -> list[str]:

@@ -36,7 +36,7 @@ TEXT = (
     (r"HIERARCHY\s", f"a BVH animation; {AS_CSV}"),
     (
         r"(filetype|comment),.*\b(trackable|rigidbody)\b",
-        "a CSV from Motive before 1.7; export it with a later one",
+        "a CSV in Motive's old format 1.1; export it with a later Motive",
     ),
     (r"version https://git-lfs", "a Git LFS pointer; fetch the file with `git lfs pull`"),
 )

@@ -68,6 +68,16 @@ def frames_table(separator: str, last_header: Row, labels: list[Label], rows: li
     return Table(separator, header, "", last_header.line + 1, rows, width, filled, ragged=True)
 
 
+def check_width(table: Table) -> None:
+    """For a header that names every column, but maybe a last one that holds a body's error."""
+    if table.value_width > len(table.labels) + 1:
+        raise UnreadableError(
+            f"the header has {len(table.labels)} columns but the rows have {table.value_width} values, "
+            "as with decimal commas between commas; export with decimal points.",
+            table.header_line,
+        )
+
+
 def read_body(
     source: Source, bodies: Sequence[Body], options: TrackOptions, format_name: str, frame: Frame
 ) -> Recording:

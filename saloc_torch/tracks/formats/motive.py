@@ -9,6 +9,7 @@ from saloc_torch.tracks.formats.mocap import (
     BETWEEN,
     Body,
     Section,
+    check_width,
     find_line,
     frames_table,
     header_rows,
@@ -39,13 +40,14 @@ def read(source: Source, options: TrackOptions) -> Recording:
     *above, axes = header_rows(source.head[: index + 1], separator)
     settings: dict[str, str] = {}
     for i, (_, cells) in enumerate(above):
-        if cells[0].lower() == "format version":
+        if {"format version", "length units"} & set(map(str.lower, cells)):
             # A take's notes may hold separators, so a value is whatever follows its name.
             settings, above = dict(zip(map(str.lower, cells), cells[1:], strict=False)), above[i + 1 :]
             break
     table = frames_table(
         separator, axes, list(map(read_label, axes.cells)), header_rows(source.head[index + 1 :], separator)
     )
+    check_width(table)
     rate = settings.get("export frame rate", "")
     section = Section(
         table,
@@ -57,10 +59,11 @@ def read(source: Source, options: TrackOptions) -> Recording:
     # Versions differ in the rows between the name and the quantity, and in the columns of a rotation.
     rows = [row.cells for row in [*above[:2], *above[-1:], axes]] if len(above) >= 3 else []
     columns = list(zip_longest(*rows, fillvalue=""))
+    is_local = settings.get("coordinate space") == "Local"  # then a bone is placed relative to its parent
     bodies = [
         Body(name, kind.lower() == "rigid body", [i, i + 1, i + 2], section)
         for i, (kind, name, quantity, axis) in enumerate(columns[:-2])
-        if (quantity.lower(), axis.lower()) == ("position", "x")
+        if (quantity.lower(), axis.lower()) == ("position", "x") and not (kind == "Bone" and is_local)
     ]
     return read_body(source, bodies, options, "OptiTrack Motive's CSV", Frame("y-up", "Motive's convention"))
 

@@ -21,6 +21,7 @@ from saloc_torch.tracks.table.layout import Table, is_value
 from saloc_torch.tracks.table.numerals import either_way, is_missing, is_number
 
 FRAMES_LINE = re.compile(rf'[" ]*NO_OF_(?:FRAMES|SAMPLES){BETWEEN}', re.IGNORECASE)
+X_AXIS = re.compile(r"(^|[ _])[xX]$")
 BODY_COLUMNS = 16  # position, Euler angles, residual and rotation matrix
 
 
@@ -37,7 +38,9 @@ def read(source: Source, options: TrackOptions) -> Recording:
     settings = {row.cells[0].upper(): [*filter(None, row.cells[1:])] for row in rows[:start]}
     names = settings.get("BODY_NAMES") or settings.get("MARKER_NAMES") or []
     last = rows[start - 1]
-    is_named = bool(re.search(r"(^| )[xX]$", last.cells[0])) or last.cells[0].lower() in ("frame", "time")
+    is_named = not last.cells[0].upper().endswith(("_NAMES", "_ORIGIN")) and any(
+        map(X_AXIS.search, last.cells)
+    )
     labels = list(map(read_label, last.cells)) if is_named else []
     table = frames_table(separator, last, labels, rows[start:])
     rigid = "BODY_NAMES" in settings
@@ -58,7 +61,9 @@ def read(source: Source, options: TrackOptions) -> Recording:
 
 def _blocks(table: Table, count: int, rigid: bool) -> tuple[int, int]:
     """The first column of the first body, and the columns from each body to the next."""
-    xs = [i for i, label in enumerate(table.labels) if re.search(r"(^| )[xX]$", label.text)]
+    xs = [i for i, label in enumerate(table.labels) if X_AXIS.search(label.text)]
+    if any(not table.label(i + 2).text.upper().endswith("Z") for i in xs):
+        raise UnreadableError("Qualisys's columns must keep their order of X, Y and Z.", table.header_line)
     first = xs[0] if xs else _columns_of_time(table)
     size = BODY_COLUMNS if rigid else 3
     after = [cell for cell in table.cells(first + size) if cell]

@@ -10,6 +10,7 @@ from saloc_torch.tracks.formats.mocap import (
     BETWEEN,
     Body,
     Section,
+    check_width,
     find_line,
     frames_table,
     header_rows,
@@ -71,6 +72,7 @@ def _bodies(above: list[Line], below: list[Line], last_line: float) -> list[Body
         read_label(*pair) for pair in zip_longest(axes.cells, units.cells if units else (), fillvalue="")
     ]
     table = replace(frames_table(separator, units or axes, labels, rows), last_line=last_line)
+    check_width(table)
     # With sub frames, the rate is that of the rows.
     frame_numbers = [0] if len(set(table.cells(1)) - {""}) <= 1 else []
     section = Section(table, time_columns(labels) or frame_numbers, ("mm", "Vicon's convention"), rate[0])

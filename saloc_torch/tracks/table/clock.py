@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from functools import partial
 from statistics import median_low
 
 import numpy as np
@@ -14,7 +13,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import UnreadableError, shown
 from saloc_torch.tracks.table.columns import ASK
-from saloc_torch.tracks.table.dates import DAY, moment_parts, seconds_since
+from saloc_torch.tracks.table.dates import DAY, iso_seconds, moment_parts, seconds_since
 from saloc_torch.tracks.table.layout import Table
 from saloc_torch.tracks.table.numerals import UNREADABLE, as_python, decimal_mark, is_missing, plain_number
 from saloc_torch.tracks.table.time_units import EPOCH_SECONDS, TimeUnit, time_unit
@@ -23,6 +22,9 @@ from saloc_torch.tracks.units import SECONDS
 SAME_TIME = 1e-3  # seconds by which two time columns may differ and still be one clock
 MAX_TIME_COLUMNS = 8
 EXACT_AS_FLOAT = 100_000  # seconds, up to which a float is finer than a tenth of a nanosecond
+DATES = TimeUnit("s", "as dates", certain=True)
+TIMES_OF_DAY = TimeUnit("s", "as clock times", period=DAY, certain=True)
+MINUTES = TIMES_OF_DAY._replace(period=3600)
 Reader = Callable[..., Sequence[Decimal | None]]
 """From a list of cells for each column to exact times; None for those that cannot be read."""
 
@@ -35,38 +37,38 @@ class Clock:
     unit: TimeUnit
     origin: Decimal
     """A time near the start. Taken off before rounding to a float, it keeps an epoch's nanoseconds."""
-    plain: Callable[[Sequence[str]], Sequence[str] | None] | None = None
-    """Rewrites cells as Python's numbers, if the time is one number."""
+    mark: str | None = None
 
     def seconds(self, *columns: Sequence[str]) -> Array:
         """Each row's time from the origin; NaN if it is missing or was never set."""
         origin, scale = self.origin, self.unit.seconds
-        seconds = self._quickly(columns[0])
-        if seconds is None:
+        try:
+            seconds = self._quickly(*columns)
+        except (ValueError, OverflowError):
             times = self.read(*columns)
             seconds = np.array(
                 [UNREADABLE if time is None else float((time - origin) * scale) for time in times]
             )
             unread = np.flatnonzero(np.isinf(seconds)).tolist()
             seconds[[i for i in unread if is_missing(columns[0][i])]] = math.nan
-        if (zero := float(-origin * scale)) < -EPOCH_SECONDS[0]:
-            seconds[np.isclose(seconds, zero, rtol=0, atol=1e-6)] = math.nan
+        if -1e100 < (zero := float(-origin * scale)) < -EPOCH_SECONDS[0]:
+            seconds[abs(seconds - zero) < 1e-6] = math.nan
         return seconds
 
-    def _quickly(self, cells: Sequence[str]) -> Array | None:
-        """In machine numbers, if they keep the nanoseconds: for small times, and for whole ones."""
-        if not (self.plain and (texts := self.plain(cells))):
-            return None
-        scale, is_small = float(self.unit.seconds), abs(self.origin * self.unit.seconds) < EXACT_AS_FLOAT
-        with contextlib.suppress(ValueError, OverflowError):
-            if is_small:
-                times = np.fromiter(map(float, texts), float) - float(self.origin)
-            else:
-                times = np.fromiter(map(int(self.origin).__rsub__, map(int, texts)), float) - float(
-                    self.origin - int(self.origin)
-                )
-            return times * scale if (abs(times) < 1e100).all() else None
-        return None
+    def _quickly(self, cells: Sequence[str], *more: Sequence[str]) -> Array:
+        """In machine numbers, where they keep the nanoseconds. Raises ValueError for any other cells."""
+        if more or not cells or (first := self.read(cells[:1])[0]) is None:
+            raise ValueError
+        if self.unit in (DATES, TIMES_OF_DAY, MINUTES):
+            return iso_seconds(cells) + float(first - self.origin)
+        texts, whole = as_python(cells, self.mark) or [""], int(self.origin)
+        if abs(self.origin * self.unit.seconds) < EXACT_AS_FLOAT:
+            times = np.fromiter(map(float, texts), float) - float(self.origin)
+        else:
+            times = np.fromiter(map(whole.__rsub__, map(int, texts)), float) - float(self.origin - whole)
+        if not (abs(times) < 1e100).all():
+            raise ValueError
+        return times * float(self.unit.seconds)
 
 
 def choose_clock(
@@ -101,13 +103,12 @@ def _first_cells(table: Table, columns: list[int]) -> list[list[str]]:
 def _clock(table: Table, column: int, x_column: int, options: TrackOptions, usual: TimeUnit | None) -> Clock:
     label, texts, line = table.label(column), table.cells(column), table.rows[0].line
     unit: TimeUnit | None = None
-    plain = None
+    mark = None
     if 2 * sum(moment_parts(text) is not None for text in texts) > len(texts):
         used, read, unit = _calendar_reader(table, column, texts)
     else:
         mark = decimal_mark(table.rows, [column], options.decimal)
         used, read = _number_reader(table, column, mark)
-        plain = partial(as_python, mark=mark) if len(used) == 1 else None
     times = [time for time in read(*_first_cells(table, used)) if time is not None]
     if not times:
         raise UnreadableError(
@@ -116,7 +117,7 @@ def _clock(table: Table, column: int, x_column: int, options: TrackOptions, usua
             line,
         )
     unit = unit or time_unit(label, table.label(x_column), times, options, line, usual)
-    return Clock(used, read, unit, median_low(times), plain)
+    return Clock(used, read, unit, median_low(times), mark)
 
 
 def _number_reader(table: Table, column: int, mark: str | None) -> tuple[list[int], Reader]:
@@ -151,8 +152,8 @@ def _calendar_reader(table: Table, column: int, texts: list[str]) -> tuple[list[
         used += [i for i, label in enumerate(table.labels) if i != column and label.key == "date"][:1]
         parts = next(filter(None, map(moment_parts, joined(*_first_cells(table, used)))), parts)
     if "date" in parts:
-        unit = TimeUnit("s", "as dates", certain=True)
+        unit = DATES
     else:
         del used[1:]
-        unit = TimeUnit("s", "as clock times", period=DAY if "h" in parts else 3600, certain=True)
+        unit = TIMES_OF_DAY if "h" in parts else MINUTES
     return used, lambda *cells: [seconds_since(parts.get("date"), text) for text in joined(*cells)], unit

@@ -3,8 +3,13 @@
 import contextlib
 import functools
 import re
+from collections.abc import Sequence
 from datetime import datetime
 from decimal import Decimal
+
+import numpy as np
+
+from saloc_torch.arrays import Array
 
 DAY = 86_400
 _DATE_FORMATS = (
@@ -24,6 +29,17 @@ _MOMENTS = [
         r"(?P<date>\d{8})T(?P<h>\d\d)(?P<m>[0-5]\d)(?P<s>[0-6]\d)",
     )
 ]
+_ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?"
+
+
+def iso_seconds(cells: Sequence[str]) -> Array:
+    """Seconds from the first cell, by NumPy. Raises ValueError unless all are ISO 8601 in one zone."""
+    zone = re.sub(_ISO, "", cells[0])
+    moments = [cell.removesuffix(zone) for cell in cells]
+    if not re.fullmatch(f"(?:{_ISO}{re.escape(zone)}\n)*+", "\n".join(cells) + "\n", re.ASCII):
+        raise ValueError
+    nanoseconds = np.array(moments, "datetime64[ns]")
+    return (nanoseconds - nanoseconds[0]).astype(float) / 1e9
 
 
 def moment_parts(cell: str) -> dict[str, str] | None:

@@ -9,7 +9,7 @@ from saloc_torch.tracks.recording import UnreadableError
 
 MAX_LINE_LENGTH = 1 << 20
 MAX_LINES_IN_CELL = 10
-BLOCK_CHARACTERS = 1 << 16
+BLOCK_CHARACTERS = 1 << 18
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 # Digits and separators are the same in every legacy code page, so which one it was changes no number.
@@ -53,7 +53,7 @@ def detect_encoding(start: bytes) -> str | None:
 
 
 def read_blocks(path: Path, encoding: str) -> Generator[Block, None, None]:
-    """The whole file, some hundred lines at a time."""
+    """The whole file, a few thousand lines at a time."""
     first = 1
     with path.open(encoding=encoding, errors=LATIN_FALLBACK) as file:
         while text := file.read(BLOCK_CHARACTERS) + file.readline(MAX_LINE_LENGTH):

@@ -1,6 +1,5 @@
 """Numbers as different countries write them."""
 
-import contextlib
 import math
 import re
 from collections import Counter
@@ -65,8 +64,8 @@ def either_way(cell: str) -> float:
 
 def as_python(cells: Sequence[str], mark: str | None) -> Sequence[str] | None:
     """The cells with decimal points; None if Python might read a wrong number in one."""
-    joined = "".join(cells)
-    if "_" in joined or (mark == COMMA and POINT in joined):
+    joined = "\n".join(cells) + "\n"
+    if "_" in joined or (mark == COMMA and (POINT in joined or ",\n" in joined)):
         return None
     return [cell.replace(COMMA, POINT) for cell in cells] if mark == COMMA else cells
 
@@ -74,20 +73,22 @@ def as_python(cells: Sequence[str], mark: str | None) -> Sequence[str] | None:
 def read_numbers(cells: Sequence[str], mark: str | None, scale: Decimal = Decimal(1)) -> Array:
     """Each cell times `scale`, rounded once, so that 1234.5 mm is the very float 1.2345."""
     _, digits, exponent = scale.normalize().as_tuple()
-    if digits == (1,) and (texts := as_python(cells, mark)):
-        with contextlib.suppress(ValueError):  # nearly always, every cell is a plain number, or empty
-            if exponent or "" in texts:
-                texts = [f"{text}e{exponent}" if text else "nan" for text in texts]
-            values = np.fromiter(map(float, texts), float, len(cells))
-            return np.where(np.isinf(values), np.nan, values)
-    return np.array([_read_number(cell, mark, scale) for cell in cells], dtype=float)
-
-
-def _read_number(cell: str, mark: str | None, scale: Decimal) -> float:
-    if cell and (text := plain_number(cell, mark)):
-        value = float(Decimal(text) * scale)
-        return value if math.isfinite(value) else math.nan
-    return math.nan if is_missing(cell) else UNREADABLE
+    texts = (digits == (1,) and as_python(cells, mark)) or [""] * len(cells)
+    floats = map(float, [f"{text}e{exponent}" for text in texts] if exponent else texts)
+    values: list[float] = []
+    unreadable = []
+    while len(values) < len(cells):
+        try:
+            values.extend(floats)  # nearly every cell is a plain number; after another, this carries on
+        except ValueError:
+            cell = cells[len(values)]
+            text = cell and plain_number(cell, mark)
+            unreadable += [len(values)] * (not text and not is_missing(cell))
+            values.append(float(Decimal(text) * scale) if text else math.nan)
+    numbers = np.array(values, dtype=float)
+    numbers[np.isinf(numbers)] = math.nan
+    numbers[unreadable] = UNREADABLE
+    return numbers
 
 
 def _shown_mark(cells: Iterable[str]) -> str | None:

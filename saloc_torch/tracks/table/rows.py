@@ -1,5 +1,6 @@
 """Reads the wanted columns of every row, and keeps count of the rows that cannot be read."""
 
+from array import array
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -45,24 +46,26 @@ class RowReader:
         self._warnings: list[str] = []
 
     def read(self, blocks: Iterable[Block]) -> Rows:
-        values, lines = [np.empty((0, len(self._fields)))], [np.empty(0, np.int64)]
-        count = 0
+        values, lines = array("d"), array("q")
         for block in blocks:
             start = max(self._table.first_line - block.first, 0)
             stop = max(int(min(self._table.last_line + 1 - block.first, len(block.texts))), 0)
             if texts := block.texts[start:stop]:
                 part = Block(block.first + start, texts, block.unended and stop == len(block.texts))
                 block_values, block_lines = self._read_block(part)
-                values.append(block_values)
-                lines.append(block_lines)
-                count += len(block_lines)
-                self._refuse_past(max(HOPELESS_BAD_ROWS, count))
-        self._refuse_past(max(FEW_BAD_ROWS, MOST_BAD_SHARE * count))
+                values.frombytes(block_values.tobytes())
+                lines.frombytes(block_lines.tobytes())
+                self._refuse_past(max(HOPELESS_BAD_ROWS, len(lines)))
+        self._refuse_past(max(FEW_BAD_ROWS, MOST_BAD_SHARE * len(lines)))
         if self._bad:
             line, cause = self._bad[0]
             dropped = f"Dropped {rows_of(len(self._bad))} that cannot be read, from line {line}: {cause}."
             self._warnings.append(dropped)
-        return Rows(np.concatenate(values), np.concatenate(lines), self._warnings)
+        return Rows(
+            np.frombuffer(values).reshape(-1, len(self._fields)),
+            np.frombuffer(lines, np.int64),
+            self._warnings,
+        )
 
     def _refuse_past(self, most: float) -> None:
         if len(self._bad) > most:
@@ -78,7 +81,7 @@ class RowReader:
         table, needed, rows = self._table, self._last_column + 1, None
         even = None if block.unended else split_even(block.texts, table.separator, needed)
         if even and self._fewest_cells <= even[1] <= table.width:
-            cells, lines = even[0], np.arange(block.first, block.first + len(block.texts))
+            cells, lines = even[0], block.first + np.arange(len(block.texts), dtype=np.int64)
         else:
             rows = self._rows(block)
             cells = [[row.cells[i] if i < len(row.cells) else "" for row in rows] for i in range(needed)]
@@ -138,8 +141,9 @@ class RowReader:
             cause = f"{shown(table.label(column).text)} holds '{shown(cells[column])}'"
         else:
             return True
-        if table.header and names == [label.text for label in table.header.labels if label.text]:
-            return False
+        header = [label.text for label in table.header.labels] if table.header else []
+        if names == [*filter(None, header)] or [cell.strip() for cell in cells] == ["", *header[1:]]:
+            return False  # the header again, or the lower of its two rows
         has_values = any(map(is_value, names))
         if not has_values and vectors([read_label(name) for name in names[:200]]):
             raise UnreadableError(

@@ -53,6 +53,8 @@ class Walk:
                 yield from self._mcap(file, size, whole_file=True)
             else:
                 yield from self._sqlite(path)
+                if ends_within_page(path):
+                    raise EOFError
 
     def _ros1(self, file: IO[bytes], size: int) -> Iterator[Message]:
         index_at, chunks_left = None, 0
@@ -71,7 +73,8 @@ class Walk:
                 case 5 if header["compression"] == b"none":
                     continue  # its records follow in place
                 case 5:
-                    chunk = self._unpacked(header["compression"].decode(), file, length, size)
+                    # A recorder fills in the length as it ends the chunk.
+                    chunk = self._unpacked(header["compression"].decode(), file, length or size, size)
                     yield from self._ros1(io.BytesIO(chunk), len(chunk))
                 case 6:
                     chunks_left -= 1
@@ -157,6 +160,13 @@ class Walk:
             return kinds[compression]().decompress(file.read(min(length, size)))
         except (OSError, zstd.ZstdError) as error:
             raise ValueError from error
+
+
+def ends_within_page(path: Path) -> bool:
+    """Whether this is a database that was cut so, which SQLite makes up for with zeros and no error."""
+    with path.open("rb") as file:
+        start = file.read(18)
+    return start.startswith(SQLITE_MAGIC) and bool(path.stat().st_size % (int.from_bytes(start[16:]) or 1))
 
 
 def _exactly(file: IO[bytes], length: int, size: int) -> bytes:

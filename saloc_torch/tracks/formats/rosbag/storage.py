@@ -13,6 +13,7 @@ from saloc_torch.tracks.formats.rosbag.scanning import (
     Message,
     Topic,
     Walk,
+    ends_within_page,
 )
 from saloc_torch.tracks.recording import UnreadableError
 
@@ -64,7 +65,9 @@ class Bag:
         self.topics = list({topic.name: topic for topic in found}.values())
         """Those that have messages."""
         if not self.topics and self.is_cut_short:
-            raise UnreadableError(f"this seems to be {self.description}, but no message in it can be read.")
+            raise UnreadableError(
+                f"this seems to be {self.description}, but it is cut short or damaged before any message."
+            )
 
     def __enter__(self) -> Self:
         return self
@@ -93,7 +96,7 @@ class Bag:
 
         if self._path.is_dir() and not _has_index(self._path):
             self.warnings.append(f"The bag has no {INDEX}, so its recording may have been cut short.")
-        if any(file.with_name(f"{file.name}-wal").exists() for file in self._files):
+        if any(file.with_name(f"{file.name}-wal").exists() or ends_within_page(file) for file in self._files):
             return None
         try:
             reader = (rosbag1 if self.description == ROS1 else rosbag2).Reader(self._path)
