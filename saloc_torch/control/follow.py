@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saloc_torch.control.namespace import Values, length, like
+from saloc_torch.control.namespace import Values, length, like, namespace
 from saloc_torch.errors import SalocError, check_within
 
 FURTHEST = 1000.0  # metres
@@ -56,4 +56,5 @@ class Follow:
             return target
         side = state[..., None, :2] - target[..., :1, :2] + like(target, BEHIND)
         ring = side * (self.distance / length(side))[..., None]
-        return target + ring @ like(target, np.eye(2, 6)) + like(target, self.height * np.eye(6)[2])
+        raised = target[..., 2:] + like(target, np.array([self.height, 0.0, 0.0, 0.0]))
+        return namespace(target).concatenate((target[..., :2] + ring, raised), -1)

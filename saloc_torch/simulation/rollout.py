@@ -76,6 +76,10 @@ class Rollout:
                 f"For {len(self.state)} streams, observed must be (streams, ticks, 3) and truth "
                 f"(streams, ticks, 6), not {tuple(observed.shape)} and {tuple(truth.shape)}."
             )
+        with torch.autocast(observed.device.type, enabled=False):
+            return self._follow(observed, truth)
+
+    def _follow(self, observed: Tensor, truth: Tensor) -> Pursuit:
         ticks = [self._tick(position) for position in observed.unbind(1)]
         states, commands, forecasts, solved = (torch.stack(part, dim=1) for part in zip(*ticks, strict=True))
         if not solved.all():

@@ -80,6 +80,9 @@ class MotionData(LightningDataModule):
             for motion in self.validation
             for start in range(0, len(motion) - self._shortest + 1, ticks)
         ]
+        # Each process must get as many clips, and Lightning's sampler would make up the number with repeats.
+        lacking = -len(clips) % (self.trainer.world_size if self.trainer else 1)
+        clips += [clips[0]._replace(scored=torch.zeros_like(clips[0].scored))] * lacking
         return DataLoader(clips, VALIDATION_BATCH)  # type: ignore[arg-type]
 
     def clip_ticks(self, motions: list[Motion]) -> int:

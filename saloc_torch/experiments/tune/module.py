@@ -102,6 +102,11 @@ class Tuner(LightningModule):
         return self.tick_losses(clip, pursuit.forecasts, pursuit.costs)
 
     def training_step(self, batch: Clip) -> None:
+        # Mixed precision would reach the backward pass, and positions need more digits than it has.
+        with torch.autocast(self.device.type, enabled=False):
+            self.log("train_loss", self._descend(batch), prog_bar=True, sync_dist=True)
+
+    def _descend(self, batch: Clip) -> Tensor:
         optimizer: Any = self.optimizers()
         learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
         total = torch.zeros((), device=self.device)
@@ -111,12 +116,13 @@ class Tuner(LightningModule):
             self.manual_backward(loss + sum(parameter.flatten()[:0].sum() for parameter in learned))
             if nn.utils.clip_grad_norm_(learned, MAX_GRADIENT).isfinite():
                 optimizer.step()
+                self._step_schedulers("step", self.global_step)
             else:
                 warnings.warn(
                     "A gradient was not finite; its step was skipped.", RuntimeWarning, stacklevel=1
                 )
             total = total + loss.detach()
-        self.log("train_loss", total, prog_bar=True, sync_dist=True)
+        return total
 
     def validation_step(self, batch: Clip) -> None:
         loss = sum(self.window_losses(batch), torch.zeros((), device=self.device))
@@ -132,7 +138,7 @@ class Tuner(LightningModule):
             )
         if self.settings.loss != "prediction":
             rollout = self.rollout(batch)
-        window, count = round(self.settings.window / TICK), batch.scored.sum()
+        window, count = round(self.settings.window / TICK), batch.scored.sum().clamp(min=1)
         try:
             for first in range(0, ticks, window):
                 now = slice(first, min(first + window, ticks))
@@ -160,8 +166,18 @@ class Tuner(LightningModule):
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, self.settings.decay)]
 
     def on_train_epoch_end(self) -> None:
-        if isinstance(scheduler := self.lr_schedulers(), torch.optim.lr_scheduler.ExponentialLR):
-            scheduler.step()
+        self._step_schedulers("epoch", self.current_epoch + 1)
+
+    def _step_schedulers(self, interval: str, done: int) -> None:
+        """Lightning steps no scheduler for a module that steps its own optimiser."""
+        for config in self.trainer.lr_scheduler_configs:
+            if config.interval == interval and done % config.frequency == 0:
+                if not isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+                    self.lr_scheduler_step(config.scheduler, None)
+                elif (loss := self.trainer.callback_metrics.get("val_loss")) is not None:
+                    self.lr_scheduler_step(config.scheduler, loss)
+                else:
+                    warnings.warn("ReduceLROnPlateau has no val_loss to go by.", RuntimeWarning, stacklevel=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.method is not None:

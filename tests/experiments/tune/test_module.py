@@ -2,11 +2,13 @@ import os
 import socket
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from torch.optim import lr_scheduler
 
 from saloc_torch import SalocError, make_predictor
 from saloc_torch.experiments.tune.data import MotionData
@@ -37,9 +39,12 @@ class Watched(Tuner):
 tuner = Watched({{"name": "hedge", "experts": [{SMALL}, "hold"]}}, window=0.2)
 short = dict(max_epochs=1, num_sanity_val_steps=0, enable_checkpointing=False)
 trainer = Trainer(devices=2, strategy=OverAFile(), **short, **{QUIET})
-trainer.fit(tuner, MotionData(scenarios=[sys.argv[1]], clip=2, batch_size=1, batches=4))
+data = MotionData(scenarios=[sys.argv[1]], validation=[sys.argv[3]], clip=2, batch_size=1, batches=4)
+trainer.fit(tuner, data)
 result = (dict(tuner.predictor.named_parameters()), tuner.seen, trainer.callback_metrics["val_loss"])
 torch.save(result, f"rank{{trainer.global_rank}}.pt")
+if trainer.is_global_zero:
+    torch.save(tuner.predictor.state_dict(), "state.pt")
 trainer.strategy.barrier()
 """
 
@@ -125,10 +130,13 @@ def test_a_step_with_a_broken_gradient_is_skipped(track):
 @pytest.mark.skipif(sys.platform == "win32", reason="gloo cannot be held to loopback by name")
 def test_two_ddp_processes_learn_the_same_parameters_from_different_clips(tmp_path, track):
     (tmp_path / "train.py").write_text(TWO_PROCESSES)
+    times, held_out = np.arange(0, 7.01, 0.02), str(tmp_path / "held_out.csv")
+    rows = np.column_stack((times, np.sin(0.2 * times**2), 0 * times, np.ones_like(times)))
+    np.savetxt(held_out, rows, delimiter=",", header="t,x,y,z", comments="")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     network = {"GLOO_SOCKET_IFNAME": loopback, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "0"}
     subprocess.run(
-        [sys.executable, "train.py", track, (tmp_path / "rendezvous").as_uri()],
+        [sys.executable, "train.py", track, (tmp_path / "rendezvous").as_uri(), held_out],
         cwd=tmp_path,
         env=os.environ | network | {"OMP_NUM_THREADS": "1"},
         check=True,
@@ -140,3 +148,40 @@ def test_two_ddp_processes_learn_the_same_parameters_from_different_clips(tmp_pa
     torch.testing.assert_close((first, first_loss), (second, second_loss), rtol=0, atol=0)
     assert not torch.equal(first_clip, second_clip)
     assert first["experts.0.log_eta"].exp() > 0.015
+
+    alone = Tuner({"name": "hedge", "experts": [SMALL, "hold"]})
+    data = MotionData(scenarios=[track], validation=[held_out], clip=2)
+    alone.predictor.load_state_dict(torch.load(tmp_path / "state.pt"))
+    (result,) = Trainer(enable_checkpointing=False, **QUIET).validate(alone, data, verbose=False)
+    assert len(data.val_dataloader().dataset) == 3
+    assert first_loss == pytest.approx(result["val_loss"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("scheduler", "config", "halvings"),
+    [
+        (partial(lr_scheduler.StepLR, step_size=1, gamma=0.5), {}, 2),
+        (partial(lr_scheduler.StepLR, step_size=1, gamma=0.5), {"interval": "step", "frequency": 4}, 1),
+        (partial(lr_scheduler.ReduceLROnPlateau, factor=0.5, patience=0, threshold=0.99), {}, 1),
+    ],
+)
+def test_a_subclasss_scheduler_is_stepped(track, scheduler, config, halvings):
+    class Scheduled(Tuner):
+        def configure_optimizers(self):
+            optimizer = torch.optim.SGD([self.predictor.log_eta], lr=1e-3)
+            return [optimizer], [{"scheduler": scheduler(optimizer), **config}]
+
+    trainer = Trainer(max_epochs=2, num_sanity_val_steps=0, enable_checkpointing=False, **QUIET)
+    trainer.fit(Scheduled(SMALL, window=1), MotionData(scenarios=[track], clip=2, batch_size=1, batches=1))
+    assert trainer.optimizers[0].param_groups[0]["lr"] == 1e-3 / 2**halvings
+
+
+@pytest.mark.parametrize(("method", "loss"), [("adaptive", "prediction"), (SMALL, "cost")])
+def test_mixed_precision_learns_what_full_precision_does(track, method, loss):
+    def fitted(precision):
+        tuner, short = Tuner(method, loss=loss), {"max_epochs": 1, "limit_val_batches": 0}
+        trainer = Trainer(precision=precision, enable_checkpointing=False, **short, **QUIET)
+        trainer.fit(tuner, MotionData(scenarios=[track], clip=2, batch_size=1, batches=1))
+        return trainer.callback_metrics["train_loss"], [each.grad for each in tuner.parameters()]
+
+    torch.testing.assert_close(fitted("bf16-mixed"), fitted("32-true"), rtol=0, atol=0)
