@@ -16,6 +16,7 @@ COMMANDS = {
     "compare": "Run methods × scenarios × seeds, and write a report.",
     "reproduce": "Repeat the paper's experiments in simulation.",
     "tune": "Learn a method's parameters by gradient descent.",
+    "pretrain": "Train the network of `pretrained` again, or fine-tune it on recordings.",
     "report": "Draw the report of a run or a comparison, finished or not.",
     "fly": "Follow a target with a Crazyflie.",
     "ros": "Run a tracker as a ROS 2 node. Flags for ROS go last, after --ros-args.",

@@ -14,6 +14,14 @@ def pushed(window: Tensor, newest: Tensor) -> Tensor:
     return torch.cat((window[:, 1:], newest.unsqueeze(1)), dim=1)
 
 
+def aged(forecast: Tensor, stride: int) -> Tensor:
+    """A forecast (streams, horizon, ...) with positions `stride` ticks apart, as it reads a tick later."""
+    if forecast.shape[1] == 1:
+        return forecast
+    moves = forecast.diff(dim=1)
+    return forecast.add(torch.cat((moves, moves[:, -1:]), dim=1), alpha=1 / stride)
+
+
 def running_share(least: float, earlier: int) -> float:
     """A new sample's share in a running mean: even with the `earlier` ones, until it falls to `least`."""
     return min(1, max(least, 1 / (earlier + 1)))

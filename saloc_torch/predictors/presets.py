@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, Unpack
 
 from saloc_torch.errors import unknown_name
@@ -11,12 +12,19 @@ from saloc_torch.predictors.filters.scaled_imm import ScaledIMM
 from saloc_torch.predictors.filters.wiener import WienerBank
 from saloc_torch.predictors.mixers.mixer import SHARED_TIMING
 from saloc_torch.predictors.mixers.relative_hedge import RelativeHedge
-from saloc_torch.predictors.regression.bank import KINEMATIC, SPECTRAL, Member, RidgeBank
+from saloc_torch.predictors.neural.pretrained import PretrainedExpert
+from saloc_torch.predictors.neural.weights import SHIPPED
+from saloc_torch.predictors.regression.bank import KINEMATIC, NEURAL, SPECTRAL, Member, RidgeBank
 from saloc_torch.predictors.regression.recall import Recall
 from saloc_torch.predictors.rff.paper import paper as paper  # stored class paths may look for it here
 
 REGRESSIONS = {
-    "rff-axes": Member(SPECTRAL, {"disagreement": 120, "braking": 320, "axis-rff": 5500}, memory=100),
+    "rff-axes": Member(
+        SPECTRAL,
+        {"disagreement": 120, "braking": 320, "axis-rff": 5500, "shape-rff": 4500, "velocities": 3000},
+        memory=100,
+        history=3,
+    ),
     "rff-shape": Member(
         KINEMATIC,
         {"velocities": 3, "displacement": 3, "disagreement": 10, "shape-rff": 600},
@@ -32,7 +40,15 @@ REGRESSIONS = {
     ),
 }
 PRIOR = {"rff-axes": 5.0}  # the best on irregular motion, where the errors are slowest to tell
+HEAD_START = {"wiener": 100.0, "rff-axes": 100.0}  # they weigh noise against motion from the first samples
 ADAPTIVE_PARTS = ("imm", "wiener", *REGRESSIONS, "recall", "rff")
+
+NETWORK_FIT = {
+    "network-fit": Member(NEURAL, {"network": 100, "axis-rff": 5500}, memory=100),
+}
+NETWORK_PRIOR = {"network": 5.0, "network-fit": 5.0}
+NETWORK_HEAD_START = {"network": 100.0, "network-fit": 100.0}
+PRETRAINED_PARTS = (*ADAPTIVE_PARTS, *NETWORK_FIT)
 
 
 def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpack[Common]) -> RelativeHedge:
@@ -42,14 +58,32 @@ def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpa
         without: parts to leave out, for ablations. `kalman-ca` stands in for `imm`, `kalman-cv` for `wiener`.
         native: on a CPU, when no gradient is asked for, run the busiest parts in C.
     """
-    without = [without] if isinstance(without, str) else without
-    for part in without:
-        if part not in ADAPTIVE_PARTS:
-            raise unknown_name("part", part, ADAPTIVE_PARTS)
+    return _pool(None, _checked_parts(without, ADAPTIVE_PARTS), native, common)
+
+
+def pretrained(
+    *,
+    weights: str | Path = SHIPPED,
+    without: Sequence[str] = (),
+    native: bool = True,
+    **common: Unpack[Common],
+) -> RelativeHedge:
+    """`adaptive`'s pool, a network that has learned beforehand, and a regression on what that leaves.
+
+    Args:
+        weights: the network's, from `saloc pretrain`.
+        without, native: as for `adaptive`.
+    """
+    without = _checked_parts(without, PRETRAINED_PARTS)
+    network = PretrainedExpert(weights=weights, label="network", **_for_experts(common))
+    return _pool(network, without, native, common)
+
+
+def _pool(network: Predictor | None, without: Sequence[str], native: bool, common: Common) -> RelativeHedge:
     shared = _for_experts(common)
     members = {
         name: _without_rff(member) if "rff" in without else member
-        for name, member in REGRESSIONS.items()
+        for name, member in (REGRESSIONS | NETWORK_FIT if network else REGRESSIONS).items()
         if name not in without
     }
     kinematic = (
@@ -58,13 +92,21 @@ def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpa
     spectral = (
         KalmanCV(label="kalman-cv", **shared) if "wiener" in without else WienerBank(label="wiener", **shared)
     )
-    bank: Predictor = RidgeBank(kinematic, spectral, members, **shared)
+    bank: Predictor = RidgeBank(kinematic, spectral, members, network, **shared)
     if "recall" not in without:
         bank = Recall(
             bank, "rff-shape" if "rff-shape" in members else kinematic.label, label="recall", **shared
         )
     common.setdefault("coverage", 0.9)
-    return RelativeHedge([bank], prior=PRIOR, **common)._use_kernels(native)
+    prior, head_start = (NETWORK_PRIOR, NETWORK_HEAD_START) if network else (PRIOR, HEAD_START)
+    return RelativeHedge([bank], prior=prior, head_start=head_start, **common)._use_kernels(native)
+
+
+def _checked_parts(parts: Sequence[str], known: Sequence[str]) -> Sequence[str]:
+    for part in (parts := [parts] if isinstance(parts, str) else parts):
+        if part not in known:
+            raise unknown_name("part", part, known)
+    return parts
 
 
 def _without_rff(member: Member) -> Member:

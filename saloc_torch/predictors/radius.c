@@ -25,8 +25,7 @@ int tick(int64_t streams, int64_t window, int64_t delay, int64_t horizon, int64_
                 EACH(d, DIM) miss[d] = issued[s][due][h][d] - middle[d] - off_middle[d];
                 const real error = isfinite(length(miss, DIM)) ? length(miss, DIM) : 0;
                 factor += CALIBRATION_RATE * dt * ((error > bounds[s][due][h]) - allowed);
-                usual = lerp(usual, log(error + TINY), fmin(1, dt / ERROR_MEMORY));
-                usual = fmax(usual, log(LEAST_ERROR * (error + TINY)));
+                usual = log(lerp(exp(usual), error + TINY, fmin(1, dt / ERROR_MEMORY)));
             } else {
                 usual = log(FIRST_ERROR * way * (h + 1) * stride + TINY);
             }

@@ -1,24 +1,22 @@
 """A radius around each forecast position, calibrated online."""
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
+from saloc_torch.arrays import Array
 from saloc_torch.errors import check_within
-from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.history import aged, filled, pushed
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import TINY, OnlineModule
 
-ERROR_MEMORY = 1.5  # seconds over which the usual error is averaged
+ERROR_MEMORY = 4.0  # seconds over which the usual error is averaged
 NOISE_MEMORY = 5.0
-CALIBRATION_RATE = 0.5  # per second
+CALIBRATION_RATE = 0.8  # per second
 SMOOTHING_REACH = 0.2  # seconds each way
-LEAST_ERROR = 0.02  # of the present one; the usual error leaps to this when a still target sets off
 LEAST_SHARE = 0.1  # of the squared radius, that is left when the noise is taken out
 NOISE_WEIGHT = 1.5  # noise widens a high quantile by more than its mean square
-LOG_FACTOR_RANGE = 4.0
+FIRST_LOG_FACTOR, LOG_FACTOR_RANGE = 0.7, 4.0
 FIRST_ERROR = 0.5  # of the way that the target goes, until a forecast has been checked
 KERNEL = Kernel(globals())
 
@@ -50,8 +48,9 @@ class ConformalRadius(OnlineModule):
         self.allowed, self.dt, self.stride, self.horizon = 1 - coverage, dt, stride, horizon
         self.reach = max(2, round(SMOOTHING_REACH / dt))
         self.delay = horizon * stride + self.reach
-        smoother = np.linalg.pinv(np.vander(np.linspace(-1, 1, 2 * self.reach + 1), 3))[-1]
-        self.noise_per_scatter = NOISE_WEIGHT * float(smoother[self.reach] / (1 - smoother[self.reach]))
+        smoother = _smoother(self.reach)
+        # By the sensor's interval in ticks. Beyond these, too few samples lie under the parabola to tell.
+        self.noise_ratios = [_noise_per_scatter(smoother, 1 + index) for index in range(self.reach)]
         steps = torch.arange(horizon)
         self.register_buffer("smoother", torch.tensor(smoother.tolist()).unsqueeze(1), persistent=False)
         self.register_buffer("steps", steps, persistent=False)
@@ -64,18 +63,30 @@ class ConformalRadius(OnlineModule):
             bounds=position.new_zeros(len(position), self.delay, self.horizon),
             radius=position.new_zeros(len(position), self.horizon),
             log_usual_error=position.new_zeros(len(position), self.horizon),
-            log_factor=position.new_full((len(position), self.horizon), 0.7),
+            log_factor=position.new_full((len(position), self.horizon), FIRST_LOG_FACTOR),
             scatter=position.new_zeros(len(position), 1),
         )
 
     def update(self, position: Tensor, forecast: Tensor) -> None:
         """Check the forecasts that have fallen due, and file the new `forecast`."""
         self._start_if_new(position)
-        if not KERNEL.took_tick(self, position=position, forecast=forecast):
-            self._update_in_torch(position.detach(), forecast.detach())
+        # An interpolated tick has seen the next sample. The last sample's forecast and bound are in use.
+        if stale := self.ticks and not self.sampling.span:
+            forecast = aged(self.issued[:, -1], self.stride)
+        noise_per_scatter = (
+            NOISE_WEIGHT * self.noise_ratios[min(round(self.sampling.interval), self.reach) - 1]
+        )
+        if not KERNEL.took_tick(
+            self, position=position, forecast=forecast, noise_per_scatter=noise_per_scatter
+        ):
+            self._update_in_torch(position.detach(), forecast.detach(), noise_per_scatter)
+        if stale:
+            self.keep(
+                bounds=torch.cat((self.bounds[:, :-1], aged(self.bounds[:, -2], self.stride)[:, None]), dim=1)
+            )
         self._count_tick()
 
-    def _update_in_torch(self, position: Tensor, forecast: Tensor) -> None:
+    def _update_in_torch(self, position: Tensor, forecast: Tensor, noise_per_scatter: float) -> None:
         readings = pushed(self.readings, position)
         middle = readings[:, self.reach : self.reach + 1]
         off_middle = ((readings - middle) * self.smoother).sum(1, keepdim=True)
@@ -83,9 +94,7 @@ class ConformalRadius(OnlineModule):
         error = torch.linalg.vector_norm(due - middle - off_middle, dim=-1).nan_to_num(0, 0, 0)
         missed = (error > bound).to(error.dtype)
         log_factor = self.log_factor.add(missed - self.allowed, alpha=CALIBRATION_RATE * self.dt)
-        log_error = (error + TINY).log()
-        log_usual_error = self.log_usual_error.lerp(log_error, min(1, self.dt / ERROR_MEMORY))
-        log_usual_error = log_usual_error.maximum(log_error + math.log(LEAST_ERROR))
+        log_usual_error = self.log_usual_error.exp().lerp(error + TINY, min(1, self.dt / ERROR_MEMORY)).log()
         way = torch.linalg.vector_norm(position - readings[:, 0], dim=-1, keepdim=True)
         ways = way * (self.steps + 1) * (self.stride / max(1, min(self.ticks, 2 * self.reach)))
         # The errors of a perfectly still target are only rounding.
@@ -103,5 +112,19 @@ class ConformalRadius(OnlineModule):
             log_usual_error=log_usual_error,
             log_factor=log_factor,
             scatter=scatter,
-            radius=squared.sub(scatter, alpha=self.noise_per_scatter).maximum(LEAST_SHARE * squared).sqrt(),
+            radius=squared.sub(scatter, alpha=noise_per_scatter).maximum(LEAST_SHARE * squared).sqrt(),
         )
+
+
+def _smoother(reach: int) -> Array:
+    """The weights that give the middle of a parabola through 2 · reach + 1 readings."""
+    return np.linalg.pinv(np.vander(np.linspace(-1, 1, 2 * reach + 1), 3))[-1]
+
+
+def _noise_per_scatter(smoother: Array, interval: int) -> float:
+    """The variance that noise leaves in the parabola, over that by which it takes a reading off it."""
+    triangle = np.convolve(np.ones(interval), np.ones(interval))  # a sample's part in the interpolated ticks
+    off = smoother - np.eye(len(smoother))[len(smoother) // 2]
+    return float(
+        np.square(np.convolve(smoother, triangle)).sum() / np.square(np.convolve(off, triangle)).sum()
+    )

@@ -13,6 +13,7 @@ PREDICTORS = Registry(
         "kalman-cv": "saloc_torch.predictors.filters.kalman:KalmanCV",
         "kalman-ca": "saloc_torch.predictors.filters.kalman:KalmanCA",
         "imm": "saloc_torch.predictors.filters.imm:IMM",
+        "scaled-imm": "saloc_torch.predictors.filters.scaled_imm:ScaledIMM",
         "mlp": "saloc_torch.predictors.neural.networks:MLPExpert",
         "gru": "saloc_torch.predictors.neural.networks:GRUExpert",
         "hedge": "saloc_torch.predictors.mixers.hedge:Hedge",

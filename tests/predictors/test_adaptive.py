@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from saloc_torch import make_predictor
 from saloc_torch.predictors.filters.hold import Hold
-from saloc_torch.predictors.filters.spectra import wiener_taps
+from saloc_torch.predictors.filters.spectra import innovations_form
 from saloc_torch.predictors.filters.velocities import spaced_lags, velocity_filters
 from saloc_torch.predictors.filters.wiener import WienerBank
 from saloc_torch.predictors.regression import ridge as regression
@@ -65,14 +65,14 @@ def test_any_predictor_can_be_calibrated():
 
 
 def test_a_long_stillness_does_not_spoil_float32():
-    still, moving = 3000, 300
+    still, brief, moving = 2000, 100, 200
     path = knot(moving, dt=0.1)
     truth = np.concatenate((np.tile(path[0], (still, 1)), path))[:, None].repeat(2, axis=1)
     seen = truth + np.random.default_rng(0).normal(0, 0.002, truth.shape) * np.array([0, 1])[:, None]
     after, _ = distances(make_predictor("adaptive", dt=0.1), truth, seen)
-    fresh, _ = distances(make_predictor("adaptive", dt=0.1), truth[still:], seen[still:])
+    fresh, _ = distances(make_predictor("adaptive", dt=0.1), truth[still - brief :], seen[still - brief :])
     assert np.isfinite(after).all()
-    assert (after[still:].mean((0, 2)) < 1.5 * fresh.mean((0, 2))).all()
+    assert (after[still:].mean((0, 2)) < 1.3 * fresh[brief:].mean((0, 2))).all()
 
 
 def test_if_the_imm_diverges_the_wiener_bank_goes_on(curve):
@@ -120,8 +120,13 @@ def test_wiener_taps_are_the_least_squares_fit_to_motion_of_their_spectrum():
     paths = generator.normal(size=(200_000, 6)) @ waves
     seen = paths[:, :15] + generator.normal(0, 0.02, (len(paths), 15))
     fitted = np.linalg.lstsq(seen @ filters.T, paths[:, 15:] - seen[:, -1:])[0]
-    taps = wiener_taps(filters, 0.1, leads, frequencies, powers[None], np.array([0.02]))
-    np.testing.assert_allclose(taps[0], fitted, atol=0.01)
+    (whitening,), (gains,) = innovations_form(
+        filters, 0.1, leads, frequencies, powers[None], np.array([0.02])
+    )
+    np.testing.assert_allclose(whitening.T @ gains, fitted, atol=0.01)
+    np.testing.assert_allclose(np.cov(whitening @ filters @ seen.T), np.eye(len(filters)), atol=0.02)
+    from_three = np.linalg.lstsq(seen @ filters[:3].T, paths[:, 15:] - seen[:, -1:])[0]
+    np.testing.assert_allclose(whitening[:3, :3].T @ gains[:3], from_three, atol=0.01)
 
 
 def test_the_wiener_bank_finds_each_axis_its_own_spectrum():

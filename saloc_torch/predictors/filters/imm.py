@@ -46,6 +46,8 @@ class IMM(Predictor):
     Args:
         modes: two or more of (process_noise, damping, frequency, duration); see `Mode`.
         noise: the standard deviation of a reading, in m.
+        gain: a factor on every mode's process noise.
+        samples_only: skip the ticks that were interpolated between a slow sensor's samples.
     """
 
     switching: Tensor  # (modes, modes): the chance, in a tick, to go from the column's mode to the row's
@@ -58,14 +60,22 @@ class IMM(Predictor):
     ahead: Tensor
 
     def __init__(
-        self, *, modes: Sequence[Sequence[float]] = MODES, noise: float = 0.002, **common: Unpack[Common]
+        self,
+        *,
+        modes: Sequence[Sequence[float]] = MODES,
+        noise: float = 0.002,
+        gain: float = 1.0,
+        samples_only: bool = False,
+        **common: Unpack[Common],
     ) -> None:
         super().__init__(**common)
-        check_positive(noise=noise)
-        self.noise, self.modes = noise, _checked(modes)
+        check_positive(noise=noise, gain=gain)
+        self.noise, self.samples_only, self.modes = noise, samples_only, _checked(modes)
         count = len(self.modes)
         drifts = [acceleration_drift(mode.damping, mode.frequency) for mode in self.modes]
-        steps = [discretised(a, m.process_noise, self.dt) for a, m in zip(drifts, self.modes, strict=True)]
+        steps = [
+            discretised(a, gain * m.process_noise, self.dt) for a, m in zip(drifts, self.modes, strict=True)
+        ]
         # A mode is left at the rate 1/duration, for any other alike.
         rates = (1 - count * np.eye(count)) / (count - 1) / [mode.duration for mode in self.modes]
         for name, values in {
@@ -89,21 +99,23 @@ class IMM(Predictor):
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         if not self.ticks:
             return  # `start` has used this reading
-        state, covariance, prior = self._mixed()
+        state, covariance, probabilities = self._mixed()
         process_covariance, reading_variance = self._noises(position)
         transition = self.transition
         state = (transition * state.unsqueeze(-2)).sum(-1)
         covariance = transition @ covariance @ transition.mT + process_covariance
-        cross = covariance[..., 0]
-        variance = cross[..., :1] + reading_variance
-        gain = cross / variance
-        innovation = position[..., None, None] - state[..., :1]
-        surprise = variance.log().addcdiv(innovation.square(), variance).squeeze(-1)
-        state = state.addcmul(gain, innovation)
-        probabilities = prior.log().sub(surprise, alpha=0.5).softmax(-1)
+        if self.sampling.span or not self.samples_only:
+            cross = covariance[..., 0]
+            variance = cross[..., :1] + reading_variance
+            gain = cross / variance
+            innovation = position[..., None, None] - state[..., :1]
+            surprise = variance.log().addcdiv(innovation.square(), variance).squeeze(-1)
+            state = state.addcmul(gain, innovation)
+            covariance = covariance.addcmul(gain.unsqueeze(-1), cross.unsqueeze(-2), value=-1)
+            probabilities = probabilities.log().sub(surprise, alpha=0.5).softmax(-1)
         self.keep(
             state=state,
-            covariance=covariance.addcmul(gain.unsqueeze(-1), cross.unsqueeze(-2), value=-1),
+            covariance=covariance,
             probabilities=probabilities,
             ahead=self.lookahead @ (state * probabilities.unsqueeze(-1)).flatten(2).mT,
         )

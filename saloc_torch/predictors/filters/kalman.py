@@ -60,6 +60,7 @@ class Kalman(Predictor):
         drift: the matrix (order, order) of one axis.
         process_noise: the square root of the density of the noise that drives the last state.
         noise: the standard deviation of a reading, in m.
+        samples_only: skip the ticks that were interpolated between a slow sensor's samples.
     """
 
     transition: Tensor
@@ -68,10 +69,17 @@ class Kalman(Predictor):
     state: Tensor  # (streams, order, dim)
     covariance: Tensor  # (streams, order, order); no reading enters it, so the axes share it
 
-    def __init__(self, drift: Array, process_noise: float, noise: float, **common: Unpack[Common]) -> None:
+    def __init__(
+        self,
+        drift: Array,
+        process_noise: float,
+        noise: float,
+        samples_only: bool = False,
+        **common: Unpack[Common],
+    ) -> None:
         super().__init__(**common)
         check_positive(noise=noise)
-        self.noise = noise
+        self.noise, self.samples_only = noise, samples_only
         transition, process_covariance = discretised(drift, process_noise, self.dt)
         self.register_buffer("transition", constant(transition), persistent=False)
         self.register_buffer("process_covariance", constant(process_covariance), persistent=False)
@@ -87,6 +95,9 @@ class Kalman(Predictor):
         transition = self.transition.expand_as(self.covariance)
         state = transition.bmm(self.state)
         covariance = self.process_covariance.baddbmm(transition.bmm(self.covariance), transition.mT)
+        if self.samples_only and not self.sampling.span:
+            self.keep(state=state, covariance=covariance)
+            return
         cross = covariance[:, :, :1]
         gain = cross / (cross[:, :1] + self.noise**2)
         self.keep(
@@ -105,6 +116,7 @@ class KalmanCV(Kalman):
         process_noise: how far the velocity wanders in a second, in m/s.
         damping: the rate at which the velocity fades, per second.
         noise: the standard deviation of a reading, in m.
+        samples_only: skip the ticks that were interpolated between a slow sensor's samples.
     """
 
     def __init__(
@@ -113,9 +125,10 @@ class KalmanCV(Kalman):
         process_noise: float = 0.27,
         damping: float = 0.25,
         noise: float = 0.002,
+        samples_only: bool = False,
         **common: Unpack[Common],
     ) -> None:
-        super().__init__(velocity_drift(damping), process_noise, noise, **common)
+        super().__init__(velocity_drift(damping), process_noise, noise, samples_only, **common)
 
 
 class KalmanCA(Kalman):
@@ -128,6 +141,7 @@ class KalmanCA(Kalman):
         damping: the rate at which the acceleration fades, per second.
         frequency: how fast the velocity swings back, in rad/s.
         noise: the standard deviation of a reading, in m.
+        samples_only: skip the ticks that were interpolated between a slow sensor's samples.
     """
 
     def __init__(
@@ -137,6 +151,7 @@ class KalmanCA(Kalman):
         damping: float = 1.3,
         frequency: float = 1.0,
         noise: float = 0.002,
+        samples_only: bool = False,
         **common: Unpack[Common],
     ) -> None:
-        super().__init__(acceleration_drift(damping, frequency), process_noise, noise, **common)
+        super().__init__(acceleration_drift(damping, frequency), process_noise, noise, samples_only, **common)

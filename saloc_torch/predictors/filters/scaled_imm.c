@@ -4,7 +4,7 @@ typedef real Vector[3], Matrix[3][3];
 
 /* One mode's filter from its mixed state, which is relative to the reading. Gives −2 log likelihood. */
 static real filter(Vector state, Matrix covariance, const Matrix transition, const Matrix process, real size,
-                   const Vector doubt, real reading_variance) {
+                   const Vector doubt, real reading_variance, int sampled) {
     Vector moved = {0};
     Matrix half = {{0}}, spread;
     EACH(i, 3) EACH(j, 3) moved[i] += transition[i][j] * state[j];
@@ -13,15 +13,15 @@ static real filter(Vector state, Matrix covariance, const Matrix transition, con
     EACH(i, 3) spread[i][i] += doubt[i];
     const real variance = spread[0][0] + reading_variance, innovation = -moved[0];
     EACH(i, 3) {
-        const real gain = spread[i][0] / variance;
+        const real gain = sampled * spread[i][0] / variance;
         state[i] = moved[i] + gain * innovation;
         EACH(j, i + 1) covariance[i][j] = covariance[j][i] = spread[i][j] - gain * spread[j][0];
     }
-    return log(variance) + square(innovation) / variance;
+    return sampled ? log(variance) + square(innovation) / variance : 0;
 }
 
-int tick(int64_t streams, int64_t dim, int64_t modes, int64_t horizon, int64_t columns, int64_t ticks,
-         double dt,
+int tick(int64_t streams, int64_t dim, int64_t modes, int64_t horizon, int64_t columns, int64_t span,
+         double dt, double share, double oldest, double older, double newer,
          const real position[streams][dim], const real switching[modes][modes], const real transition[modes][3][3],
          const real process_covariance[modes][3][3], const real lookahead[horizon][columns],
          const real state[streams][dim][modes][3], const real covariance[streams][dim][modes][3][3],
@@ -31,20 +31,21 @@ int tick(int64_t streams, int64_t dim, int64_t modes, int64_t horizon, int64_t c
          real next_probabilities[streams][dim][modes], real next_last_four[streams][4][dim],
          real next_noise_variance[streams][1][1][1], real next_squared_speed[streams][1][1][1],
          real next_ahead[streams][horizon][dim]) {
-    const real share = fmin(1, fmax(dt / MEMORY, 1.0 / ticks));
     EACH(s, streams) {
         real (*four)[dim] = next_last_four[s], rough = 0, present = 0, relative[dim][modes][3];
         memcpy(relative, state[s], sizeof relative);
         EACH(d, dim) EACH(m, modes) relative[d][m][0] -= position[s][d];
-        PUSH(four, last_four[s], 4, position[s]);
+        if (span) PUSH(four, last_four[s], 4, position[s]);
+        else memcpy(four, last_four[s], sizeof *last_four);
         EACH(d, dim) {
             real place = 0, velocity = 0;
             EACH(m, modes) place += relative[d][m][0] * probabilities[s][d][m];
             EACH(m, modes) velocity += relative[d][m][1] * probabilities[s][d][m];
-            present += square(velocity) + square(SURPRISE_RATE * (place + dt * velocity));
-            rough += square((four[3][d] - four[0][d]) - 3 * (four[2][d] - four[1][d]));
+            present += square(velocity) + (span ? square(SURPRISE_RATE / span * (place + dt * velocity)) : 0);
+            rough += square(oldest * (four[0][d] - four[3][d]) + older * (four[1][d] - four[3][d]) +
+                            newer * (four[2][d] - four[3][d]));
         }
-        ***next_noise_variance[s] = lerp(***noise_variance[s], rough / (THIRD_DIFFERENCE_GAIN * dim), share);
+        ***next_noise_variance[s] = lerp(***noise_variance[s], rough / dim, share);
         ***next_squared_speed[s] = lerp(***squared_speed[s], present, share);
         const real size = fmax(***next_squared_speed[s], PRESENT_SHARE * present) / (TUNED_SPEED * TUNED_SPEED);
         const real reading_variance = fmax(***next_noise_variance[s], square(LEAST_NOISE) * size) + TINY * TINY;
@@ -64,7 +65,7 @@ int tick(int64_t streams, int64_t dim, int64_t modes, int64_t horizon, int64_t c
                     spread[i][j] += shares[from] * (covariance[s][d][from][i][j] + apart);
                 }
                 chances[m] = log(prior) - filter(mixed, spread, transition[m], process_covariance[m], size,
-                                                 doubt, reading_variance) / 2;
+                                                 doubt, reading_variance, span > 0) / 2;
             }
             softmax(chances, modes);
             EACH(h, horizon) {

@@ -1,8 +1,12 @@
 """An IMM that need not be told the sensor's noise or the motion's size."""
 
+import math
+from typing import Unpack
+
 import torch
 from torch import Tensor
 
+from saloc_torch.predictors.base import Common
 from saloc_torch.predictors.filters.imm import IMM
 from saloc_torch.predictors.history import filled, pushed, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
@@ -11,7 +15,6 @@ from saloc_torch.predictors.online import TINY
 MEMORY = 5.0  # seconds
 TUNED_SPEED = 0.7  # the speed, in the modes' own unit of length a second, of the motion that they suit
 LEAST_NOISE = 5e-4  # in that unit; with less, float32 cannot hold the covariance
-THIRD_DIFFERENCE_GAIN = 20  # 1² + 3² + 3² + 1²
 SURPRISE_RATE = 10.0  # per second; turns a miss of the filter into a speed that it may have overlooked
 PRESENT_SHARE = 0.3  # of the present squared speed, that counts at once when it is far above the usual
 LEAP = 2.0  # growth of the squared speed in a tick, beyond which the state becomes that much less certain
@@ -26,9 +29,14 @@ class ScaledIMM(IMM):
     It starts certain that the target rests, and its first step, like any dash, makes it doubt that.
     """
 
+    scale_free = True
     last_four: Tensor
     noise_variance: Tensor
     squared_speed: Tensor
+
+    def __init__(self, *, gain: float = 1.0, native: bool = True, **common: Unpack[Common]) -> None:
+        super().__init__(gain=gain, samples_only=True, **common)
+        self._use_kernels(native)
 
     def start(self, position: Tensor) -> None:
         super().start(position)
@@ -41,26 +49,34 @@ class ScaledIMM(IMM):
         )
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        if self.ticks and not KERNEL.took_tick(self, position=position):
-            # Seen from the reading, so that rounding cannot pass for the motion of a target at rest.
-            origin = torch.nn.functional.pad(position[..., None, None], (0, 2))
-            self.keep(state=self.state - origin, last_four=pushed(self.last_four, position))
-            super().learn(torch.zeros_like(position), context)
-            self.keep(
-                state=self.state + origin,
-                ahead=self.ahead + position.unsqueeze(1),
-                # The lopsided part of a leap's rounding would never fade.
-                covariance=self.covariance.lerp(self.covariance.mT, 0.5),
-            )
+        if not self.ticks:
+            return
+        span, (oldest, older, newer) = self.sampling.span, self._weights()
+        if KERNEL.took_tick(
+            self, position=position, span=span, share=self._share(), oldest=oldest, older=older, newer=newer
+        ):
+            return
+        # Seen from the reading, so that rounding cannot pass for the motion of a target at rest.
+        origin = torch.nn.functional.pad(position[..., None, None], (0, 2))
+        self.keep(
+            state=self.state - origin, last_four=pushed(self.last_four, position) if span else self.last_four
+        )
+        super().learn(torch.zeros_like(position), context)
+        self.keep(
+            state=self.state + origin,
+            ahead=self.ahead + position.unsqueeze(1),
+            # The lopsided part of a leap's rounding would never fade.
+            covariance=self.covariance.lerp(self.covariance.mT, 0.5),
+        )
 
     def _noises(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        rough = self.last_four.diff(3, dim=1)
+        span, share = self.sampling.span, self._share()
+        back, (oldest, older, newer) = self.last_four - self.last_four[:, 3:], self._weights()
+        rough = oldest * back[:, :1] + older * back[:, 1:2] + newer * back[:, 2:3]
         place, velocity, _ = (self.state * self.probabilities.unsqueeze(-1)).sum(2).mT.split(1, dim=1)
         miss = position.unsqueeze(1) - place - self.dt * velocity
-        present = _squared(velocity) + SURPRISE_RATE**2 * _squared(miss)
-        share = running_share(self.dt / MEMORY, self.ticks - 1)
-        variance = _squared(rough) / (THIRD_DIFFERENCE_GAIN * self.dim)
-        noise_variance = self.noise_variance.lerp(variance, share)
+        present = _squared(velocity) + (SURPRISE_RATE / span if span else 0) ** 2 * _squared(miss)
+        noise_variance = self.noise_variance.lerp(_squared(rough) / self.dim, share)
         squared_speed = self.squared_speed.lerp(present, share)
         leap = LEAP_SPREAD * (squared_speed - LEAP * self.squared_speed).clamp(min=0)
         self.keep(noise_variance=noise_variance, squared_speed=squared_speed)
@@ -68,6 +84,21 @@ class ScaledIMM(IMM):
         reading_variance = noise_variance.maximum(LEAST_NOISE**2 * size) + TINY**2
         doubt = torch.cat((self.dt**2 * leap, leap, leap), dim=-1).diag_embed()
         return self.process_covariance * size.unsqueeze(-1) + doubt, reading_variance
+
+    def _share(self) -> float:
+        """This tick's share in the running means."""
+        return min(1, self.sampling.span * running_share(self.dt / MEMORY, self.ticks - 1))
+
+    def _weights(self) -> tuple[float, ...]:
+        return _third_difference(*self.sampling.earlier_spans, self.sampling.span or 1)
+
+
+def _third_difference(first: int, second: int, third: int) -> tuple[float, ...]:
+    """The first three of four weights, of unit length, that cancel a parabola at samples so far apart."""
+    a, b, c = first + second, second + third, first + second + third
+    weights = (-1 / (first * a * c), 1 / (first * second * b), -1 / (a * second * third), 1 / (c * b * third))
+    length = math.hypot(*weights)
+    return weights[0] / length, weights[1] / length, weights[2] / length
 
 
 def _squared(vector: Tensor) -> Tensor:

@@ -6,11 +6,11 @@ from torch import Tensor
 from saloc_torch.arrays import Array
 
 
-def spaced_lags(history: float, dt: float) -> list[int]:
-    """Ticks from 0 to `history` seconds back: every tick at first, then ever further apart."""
+def spaced_lags(history: float, dt: float, spacing: float = 0.28, growth: float = 0.8) -> list[int]:
+    """Ticks from 0 to `history` seconds back: every tick at first, then `spacing` · age^`growth` apart."""
     lags = [0]
     while lags[-1] * dt < history:
-        lags.append(lags[-1] + max(1, round(0.28 * (lags[-1] * dt) ** 0.8 / dt)))
+        lags.append(lags[-1] + max(1, round(spacing * (lags[-1] * dt) ** growth / dt)))
     return lags
 
 

@@ -1,97 +1,189 @@
 """An expert that finds the spectrum of the motion."""
 
-from typing import Unpack
+import bisect
+import math
+from typing import Any, Unpack, cast
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.filters.kalman import constant
-from saloc_torch.predictors.filters.spectra import wiener_bank
-from saloc_torch.predictors.filters.velocities import filtered
+from saloc_torch.predictors.filters.spectra import HISTORY, wiener_bank
+from saloc_torch.predictors.filters.velocities import spaced_lags
 from saloc_torch.predictors.history import filled, pushed, running_share
 from saloc_torch.predictors.online import TINY
 
 SPECTRA = 512
-# Each filter is scored three ways.
+SENSOR_INTERVALS = (0.04, 0.08, 0.2)  # seconds; the filters are made for these too, besides every tick
+# Each filter is scored three ways...
 LEADS = (0.2, 0.5, 1.0)  # of the horizon
 MEMORIES = (14.0, 1.5, 11.0)  # seconds
-POWERS = (5.0, 6.0, 7.0)
+POWERS = (3.0, 3.0, 4.0)
+WARM_UP = 4.0  # seconds over which those powers grow; the first errors say little
+# ...and by the likelihood of the window, which needs no wait for a forecast to fall due.
+LIKELIHOOD_POWER = 0.4
 
 SHARING = 0.03  # how much the losses in height count for the level axes, and theirs for the height
 UNIT_MEMORY = 2.0  # seconds over which the usual error is averaged
 MOST_BEHIND = 40.0  # in log weight; weights that underflow to subnormal numbers are very slow to multiply
 
 
+class FilterTable(nn.Module):
+    """The filters for a sensor that gives a sample every `interval` ticks, padded to `size` velocities."""
+
+    velocities: Tensor  # (ticks, size)
+    whitening: Tensor  # (size, size, spectra): from a velocity to an innovation
+    gains: Tensor  # (size, horizon, spectra)
+    scored_gains: Tensor  # (leads, 1, size, spectra)
+    log_spreads: Tensor  # (size, spectra): summed over the innovations so far
+    taps: Tensor  # (spectra, size · horizon)
+
+    def __init__(self, interval: int, window: int, size: int, steps: list[int], timing: Predictor) -> None:
+        super().__init__()
+        bank = wiener_bank(SPECTRA, interval * timing.dt, timing.step, timing.horizon)
+        self.reaches = [lag * interval for lag in bank.lags[1 : size + 1] if lag * interval < window]
+        used, count = len(self.reaches), min(bank.velocities.shape[1], (window - 1) // interval + 1)
+        velocities = np.zeros((window, size))
+        velocities[::-interval][:count, :used] = bank.velocities[:used, ::-1][:, :count].T
+        whitening = np.pad(bank.whitening[:, :used, :used], ((0, 0), (0, size - used), (0, size - used)))
+        gains = np.pad(bank.gains[:, :used], ((0, 0), (0, size - used), (0, 0)))
+        for name, values in {
+            "velocities": velocities,
+            "whitening": whitening.T,
+            "gains": gains.transpose(1, 2, 0),
+            "scored_gains": gains[..., [step - 1 for step in steps]].T[:, None],
+            "log_spreads": -np.log(np.einsum("kii->ik", bank.whitening)).cumsum(0),
+            "taps": (whitening.mT @ gains).reshape(SPECTRA, -1),
+        }.items():
+            self.register_buffer(name, constant(values).contiguous(), persistent=False)
+
+    def blend(self, weights: Tensor, seen: int) -> Tensor:
+        """The taps (..., size · horizon) of the filters' weighted mean, on the newest `seen` velocities."""
+        if seen == len(self.reaches):
+            return weights @ self.taps
+        taps = self.whitening[:, :seen].permute(2, 0, 1) @ self.gains[:seen].permute(2, 0, 1)
+        return weights @ taps.flatten(1)
+
+
 class WienerBank(Predictor):
     """A Hedge over fixed Wiener filters, each the best linear forecast for one spectrum.
 
-    Once a step, the filters are weighted by a negative power of their discounted errors. Choosing among
-    filters takes far less data than fitting one, and all of them are stable. The first two axes count as
+    About once a step, the filters are weighted by their likelihood and their discounted errors. Choosing
+    among filters takes far less data than fitting one, and all of them are stable. The first two axes count as
     level, and share their weights; the height has its own.
     """
 
     past: Tensor
-    issued: Tensor  # (streams, horizon, dim, velocities + 1): velocities and position at each past step
+    pending: Tensor  # (streams, horizon + 1, leads, dim, spectra): the moves forecast in the last rounds
+    rounds: Tensor  # (horizon + 1,): the ticks of those rounds
     losses: Tensor  # (streams, leads, dim, spectra)
     usual: Tensor  # (streams, leads, dim, 1)
-    blend: Tensor  # (streams, dim, velocities, horizon)
+    blend: Tensor  # (streams, dim, ticks, horizon): from the past to the moves ahead
     ahead: Tensor
-    filters: Tensor
-    taps: Tensor  # (spectra, velocities · horizon)
-    scored_taps: Tensor  # (leads, velocities + 1, spectra)
-    due: Tensor
-    decays: Tensor
+    lead_ticks: Tensor
+    leads: Tensor
+    rates: Tensor
     powers: Tensor
+    alike: Tensor
+    evidence: Tensor
     sharing: Tensor
 
     def __init__(self, **common: Unpack[Common]) -> None:
         super().__init__(**common)
-        filters, taps = wiener_bank(SPECTRA, self.dt, self.step, self.horizon)
-        steps = np.ceil(self.horizon * np.array(LEADS) - 1e-9).astype(int)
-        sharing = np.eye(self.dim).clip(min=SHARING)
-        sharing[:2, :2] = 1
-        from_position = np.ones((len(steps), 1, SPECTRA))
+        lags = spaced_lags(HISTORY, self.dt)
+        steps = [math.ceil(self.horizon * lead - 1e-9) for lead in LEADS]
+        self.window, self.size = lags[-1] + 1, len(lags) - 1
+        self.intervals = sorted({1, *(max(1, round(each / self.dt)) for each in SENSOR_INTERVALS)})
+        self.tables = nn.ModuleList(
+            FilterTable(each, self.window, self.size, steps, self) for each in self.intervals
+        )
+        alike = np.eye(self.dim)
+        alike[:2, :2] = 1
         for name, values in {
-            "filters": filters.T,
-            "taps": taps.reshape(SPECTRA, -1),
-            "scored_taps": np.concatenate((taps[..., steps - 1].T, from_position), axis=1),
-            "decays": np.exp(-self.step / np.reshape(MEMORIES, (-1, 1, 1))),
+            "rates": -1 / np.reshape(MEMORIES, (-1, 1, 1)),
             "powers": np.reshape(POWERS, (-1, 1, 1)),
-            "sharing": sharing,
+            "alike": alike,
+            "evidence": LIKELIHOOD_POWER * alike.sum(1, keepdims=True),
+            "sharing": alike.clip(min=SHARING),
         }.items():
-            self.register_buffer(name, constant(values).contiguous(), persistent=False)
-        self.register_buffer("due", torch.tensor(self.horizon - steps), persistent=False)
+            self.register_buffer(name, constant(values), persistent=False)
+        self.register_buffer("lead_ticks", self.stride * torch.tensor(steps), persistent=False)
+        self.register_buffer("leads", torch.arange(len(steps)), persistent=False)
 
     def start(self, position: Tensor) -> None:
-        streams, (window, velocities) = len(position), self.filters.shape
+        streams = len(position)
         self.keep(
-            past=filled(position, window),
-            issued=filled(torch.nn.functional.pad(position.unsqueeze(-1), (velocities, 0)), self.horizon),
+            past=filled(position, self.window),
+            pending=position.new_zeros(streams, self.horizon + 1, len(LEADS), self.dim, SPECTRA),
+            rounds=self.leads.new_zeros(self.horizon + 1),
             losses=position.new_zeros(streams, len(LEADS), self.dim, SPECTRA),
             usual=position.new_zeros(streams, len(LEADS), self.dim, 1),
-            blend=position.new_zeros(streams, self.dim, velocities, self.horizon),
+            blend=position.new_zeros(streams, self.dim, self.window, self.horizon),
             ahead=filled(position, self.horizon),
         )
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        past, here = pushed(self.past, position), position.unsqueeze(-1)
-        velocities = filtered(past, self.filters)
-        if self.ticks % self.stride == 0:
-            self._reweigh(here)
-            self.keep(issued=pushed(self.issued, torch.cat((velocities, here), dim=2)))
-        self.keep(past=past, ahead=(here + (velocities.unsqueeze(-1) * self.blend).sum(2)).mT)
+        past, here, span = pushed(self.past, position), position.unsqueeze(1), self.sampling.span
+        relative = (past - here).mT
+        if span and (self.ticks % self.stride < span or self.ticks < self.stride):
+            self._reweigh(relative)
+        self.keep(past=past, ahead=here + (relative.unsqueeze(2) @ self.blend).squeeze(2).mT)
 
     def forecast(self) -> Tensor:
         return self.ahead
 
-    def _reweigh(self, here: Tensor) -> None:
-        squares = (self.issued[:, self.due] @ self.scored_taps - here.unsqueeze(1)).square() + TINY**2
-        share = running_share(self.step / UNIT_MEMORY, self.ticks // self.stride)
+    def _reweigh(self, relative: Tensor) -> None:
+        """One round, on the past (streams, dim, ticks) less the present position."""
+        misfits = [abs(math.log(each / self.sampling.interval)) for each in self.intervals]
+        table = cast(FilterTable, self.tables[misfits.index(min(misfits))])
+        if not (seen := bisect.bisect_right(table.reaches, self.ticks)):
+            return
+        innovations = relative @ table.velocities @ table.whitening[:, :seen].flatten(1)
+        innovations = innovations.unflatten(2, (seen, SPECTRA))
+        # The motion's size is unknown, so each spectrum is taken at the size that makes it likeliest.
+        surprise = (self.alike @ (innovations * innovations).sum(2) + TINY**2).log()
+        behind = table.log_spreads[seen - 1].add(surprise, alpha=seen / 2) * self.evidence
+        behind = behind.add(self._scores(relative), alpha=min(1, self.ticks * self.dt / WARM_UP))
+        weights = (behind.amin(2, keepdim=True) - behind).clamp(min=-MOST_BEHIND).softmax(2)
+        moves = (innovations.unsqueeze(1) * table.scored_gains[:, :, :seen]).sum(3)
+        self.keep(
+            pending=pushed(self.pending, moves),
+            rounds=torch.nn.functional.pad(self.rounds[1:], (0, 1), value=self.ticks),
+            blend=table.velocities @ table.blend(weights, seen).unflatten(2, (self.size, self.horizon)),
+        )
+
+    def _scores(self, relative: Tensor) -> Tensor:
+        """Each filter's log losses (streams, dim, spectra), with the forecasts that have fallen due."""
+        latest = self.ticks - self.lead_ticks
+        due = ((self.rounds <= latest.unsqueeze(1)).sum(1) - 1).clamp(min=0)
+        issued = self.rounds[due]
+        then, later = (
+            (each - self.ticks).clamp(1 - self.window, 0) - 1 for each in (issued, issued + self.lead_ticks)
+        )
+        moved = (relative[..., later] - relative[..., then]).mT.unsqueeze(-1)
+        misses = (self.pending[:, due, self.leads] - moved) * ((issued > 0) & (issued <= latest)).view(
+            -1, 1, 1
+        )
+        squares, elapsed = misses * misses + TINY**2, self.dt * max(self.stride, self.sampling.span)
+        share = running_share(elapsed / UNIT_MEMORY, self.ticks // self.stride)
         usual = self.usual.lerp(squares.mean(3, keepdim=True), share)
         # Over the usual error, and not its square: a calm spell counts for something, but for less.
-        losses = torch.addcmul(squares * usual.rsqrt(), self.decays, self.losses)
-        behind = (self.powers * (self.sharing @ losses).log()).sum(1)
-        weights = (behind.amin(2, keepdim=True) - behind).clamp(min=-MOST_BEHIND).softmax(2)
-        self.keep(losses=losses, usual=usual, blend=(weights @ self.taps).view_as(self.blend))
+        losses = torch.addcmul(squares * usual.rsqrt(), (elapsed * self.rates).exp(), self.losses)
+        self.keep(losses=losses, usual=usual)
+        return (self.powers * (self.sharing @ losses).log()).sum(1)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if state_dict.pop(prefix + "issued", None) is not None:
+            # Format 1 scored other spectra. Its window of readings is enough to score these.
+            past, ticks = (
+                state_dict[prefix + "past"].to(self._anchor),
+                int(state_dict[prefix + "_extra_state"][1]),
+            )
+            self._forget()
+            for position in past[:, -ticks:].unbind(1):
+                self.advance(position, None)
+            self.keep(rounds=self.rounds + (ticks - self.ticks) * (self.rounds > 0))
+            state_dict |= {prefix + name: getattr(self, name) for name in self._kept}
+        super()._load_from_state_dict(state_dict, prefix, *args)

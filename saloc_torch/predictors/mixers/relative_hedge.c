@@ -1,8 +1,9 @@
 /* RelativeHedge._weigh_in_torch. */
 
-int tick(int64_t streams, int64_t experts, int64_t horizon, double dt, double share, double trust,
+int tick(int64_t streams, int64_t experts, int64_t horizon, double dt, double share, double trust, double youth,
          const real errors[streams][experts][horizon], const real emphasis[horizon][1],
-         const real log_prior[experts][1], const real log_memory[1], const real log_power[1],
+         const real log_prior[experts][1], const real log_head_start[experts][1],
+         const real log_memory[1], const real log_power[1],
          const real losses[streams][experts][1], const real unit[streams][1][1],
          real next_losses[streams][experts][1], real next_unit[streams][1][1],
          real next_probabilities[streams][experts][1]) {
@@ -13,7 +14,7 @@ int tick(int64_t streams, int64_t experts, int64_t horizon, double dt, double sh
         const real usual = **next_unit[s] = lerp(**unit[s], least, share);
         EACH(e, experts) {
             *next_losses[s][e] = lerp(fmin(error[e], MOST_BEHIND * fmax(least, usual)) / usual, *losses[s][e], decay);
-            weights[e] = *log_prior[e] - power * log(*next_losses[s][e]);
+            weights[e] = *log_prior[e] + youth * *log_head_start[e] - power * log(*next_losses[s][e]);
         }
         softmax(weights, experts);
     }

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import check_positive
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.history import running_share
+from saloc_torch.predictors.history import aged, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.online import TINY
@@ -18,6 +18,7 @@ UNIT_MEMORY = 0.6  # seconds
 MOST_BEHIND = 1.35  # times the least error; bounded, so that an expert that was hopeless can soon lead
 LEAD_POWER = 1.5
 WARM_UP = 1.5  # seconds over which the power grows; the first errors say little
+HEAD_START_TIME = 0.8  # seconds in which the logarithm of a head start falls by e
 KERNEL = Kernel(globals())
 
 
@@ -32,6 +33,7 @@ class RelativeHedge(Mixer):
         memory: seconds after which an error counts e times less.
         power: at 26, an expert with 5% more error than another has about a quarter of its weight.
         prior: by expert's name; 1 for those that are not named.
+        head_start: a further factor on the prior, by name, that fades within a second or two.
     """
 
     scale_free = True
@@ -41,6 +43,7 @@ class RelativeHedge(Mixer):
     probabilities: Tensor
     emphasis: Tensor
     log_prior: Tensor
+    log_head_start: Tensor
 
     def __init__(
         self,
@@ -49,15 +52,17 @@ class RelativeHedge(Mixer):
         memory: float = 2.2,
         power: float = 26.0,
         prior: Mapping[str, float] | None = None,
+        head_start: Mapping[str, float] | None = None,
         **common: Unpack[Common],
     ) -> None:
         super().__init__(experts, **common)
         check_positive(memory=memory, power=power)
         self.log_power = nn.Parameter(torch.tensor([math.log(power)]), requires_grad=False)
         self.log_memory = nn.Parameter(torch.tensor([math.log(memory)]), requires_grad=False)
-        log_prior = torch.tensor([[math.log((prior or {}).get(name, 1))] for name in self.expert_names])
+        for name, factors in (("log_prior", prior or {}), ("log_head_start", head_start or {})):
+            logs = torch.tensor([[math.log(factors.get(expert, 1))] for expert in self.expert_names])
+            self.register_buffer(name, logs, persistent=False)
         per_lead = torch.arange(1, self.horizon + 1).unsqueeze(1) ** -LEAD_POWER
-        self.register_buffer("log_prior", log_prior, persistent=False)
         self.register_buffer("emphasis", per_lead / per_lead.sum(), persistent=False)
 
     def start(self, position: Tensor) -> None:
@@ -70,15 +75,22 @@ class RelativeHedge(Mixer):
     def weigh(self, errors: Tensor) -> Tensor:
         share = running_share(self.dt / UNIT_MEMORY, self.ticks)
         trust = min(1, self.ticks * self.dt / WARM_UP)
-        if not KERNEL.took_tick(self, errors=errors, share=share, trust=trust):
-            self._weigh_in_torch(errors, share, trust)
+        youth = math.exp(-self.ticks * self.dt / HEAD_START_TIME)
+        if not KERNEL.took_tick(self, errors=errors, share=share, trust=trust, youth=youth):
+            self._weigh_in_torch(errors, share, trust, youth)
         return self.probabilities
 
-    def _weigh_in_torch(self, errors: Tensor, share: float, trust: float) -> None:
+    def _score(self, here: Tensor, forecasts: Tensor) -> Tensor:
+        if not self.sampling.span:  # these have seen the next sample; the ones in use are the last sample's
+            forecasts = aged(self.issued[:, -1], self.stride).transpose(1, 2)
+        return super()._score(here, forecasts)
+
+    def _weigh_in_torch(self, errors: Tensor, share: float, trust: float, youth: float) -> None:
         decay = torch.exp(-self.dt * torch.exp(-self.log_memory))
         error = errors @ self.emphasis + TINY
         least = error.amin(1, keepdim=True)
         unit = self.unit.lerp(least, share)
         losses = torch.lerp(error.minimum(MOST_BEHIND * least.maximum(unit)) / unit, self.losses, decay)
-        logits = self.log_prior.addcmul(losses.log(), self.log_power.exp(), value=-trust)
+        log_prior = self.log_prior.add(self.log_head_start, alpha=youth)
+        logits = log_prior.addcmul(losses.log(), self.log_power.exp(), value=-trust)
         self.keep(losses=losses, unit=unit, probabilities=logits.softmax(1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -77,7 +78,9 @@ class Regression(OnlineModule):
         size = size.add(speed, alpha=LEAST_RESIDUAL) + TINY
         mean_size = size.mean(2, keepdim=True)
         usual = self.usual_residual.lerp(mean_size, running_share(interval / RESIDUAL_MEMORY, self.ticks))
-        importance = math.sqrt(self.dt / USUAL_TICK) / usual.add(size, alpha=OUTLIER_SHARE)
+        importance = math.sqrt(self.sampling.interval * self.dt / USUAL_TICK) / usual.add(
+            size, alpha=OUTLIER_SHARE
+        )
         samples = torch.cat((features.index_select(3, self.columns), residuals), dim=3) * importance
         samples = samples.double().reshape(streams, self.models, -1, used + self.horizon)
         decay = torch.exp(-interval / self.log_memory.double().exp())
@@ -94,3 +97,12 @@ class Regression(OnlineModule):
         self._count_tick()
         weights = ((warmth / WARM_UP) ** 2 * weights.to(usual.dtype)).expand(-1, self.dim, -1, -1)
         return weights.new_zeros(streams, self.dim, inputs, self.horizon).index_copy(2, self.columns, weights)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        # A regression that has gained columns since it was stored takes them to have been zero until now.
+        if (stored := state_dict.get(prefix + "moments")) is not None and (
+            new := len(self.columns) - stored.shape[2]
+        ) > 0:
+            gram, cross = nn.functional.pad(stored, (0, 0, 0, new)).tensor_split([stored.shape[2]], dim=3)
+            state_dict[prefix + "moments"] = torch.cat((nn.functional.pad(gram, (0, new)), cross), dim=3)
+        super()._load_from_state_dict(state_dict, prefix, *args)

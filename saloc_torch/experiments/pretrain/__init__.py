@@ -1,0 +1,1 @@
+"""How the network of `pretrained` is made: generated motion, generated sensors, and its training."""

@@ -1,0 +1,140 @@
+"""One training of the network, from settings to a method's file."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch.utils.data import DataLoader
+
+from saloc_torch.errors import SalocError
+from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.pretrain import recordings, settings
+from saloc_torch.experiments.pretrain.data import (
+    CLIPS,
+    MOMENTS,
+    Batches,
+    Clip,
+    Moments,
+    generated_clip,
+    moments,
+)
+from saloc_torch.experiments.pretrain.module import Pretrainer
+from saloc_torch.experiments.tune.job import _as_a_library, _Events
+from saloc_torch.forecasting.preparation import find_device
+from saloc_torch.predictors.neural.motion_network import MotionNetwork
+from saloc_torch.predictors.neural.weights import load_network, save_network
+from saloc_torch.report.run_folder import write_whole
+from saloc_torch.tracks.reader import find_tracks, read_track
+from saloc_torch.tracks.track import Track
+
+NETWORK_FILE, METHOD_FILE, SETTINGS_FILE = "network.npz", "method.yaml", "pretraining.yaml"
+VALIDATIONS = 10
+VALIDATION_CLIPS = 4 * CLIPS
+HELD_OUT_MOMENTS = 256  # from each stretch of a recording
+
+
+class Pretraining:
+    """Making it checks the settings and reads the recordings. Nothing is written until `run`."""
+
+    def __init__(self, given: settings.PretrainSettings) -> None:
+        if given.out and given.out.exists() and (not given.out.is_dir() or any(given.out.iterdir())):
+            raise SalocError(f"{given.out} is not an empty folder. Choose another --out.")
+        fine = bool(given.recordings)
+        self.steps = given.steps or (settings.FINE_STEPS if fine else settings.STEPS)
+        rate = given.learning_rate or (settings.FINE_LEARNING_RATE if fine else settings.LEARNING_RATE)
+        paths = [path.absolute() for path in given.recordings]
+        self.settings = given.model_copy(
+            update={"steps": self.steps, "learning_rate": rate, "recordings": paths}
+        )
+        self._device = find_device(given.device)
+        self.tracks: list[Track] = []
+        self.skipped: list[str] = []
+        self._stretches = [pair for path in given.recordings for pair in self._read(path)]
+        if fine and not self._stretches:
+            raise SalocError(f"There is no recording to learn from. {self.skipped[0]}")
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(given.seed)
+            self.module = Pretrainer(load_network() if fine else MotionNetwork(), self.steps, rate)
+
+    def run(self, progress: Callable[[float], None] | None = None) -> list[float]:
+        """Train, and give the validation loss at the start and at each check. The best network is kept."""
+        self.folder = folder = self.settings.out or new_folder("pretrain")
+        folder.mkdir(parents=True, exist_ok=True)
+        write_whole(folder / SETTINGS_FILE, self.settings.to_yaml())
+        method = {
+            "name": "pretrained",
+            "weights": str((folder / NETWORK_FILE).absolute()),
+            "label": folder.absolute().name,
+        }
+        write_whole(folder / METHOD_FILE, yaml.safe_dump(method, sort_keys=False))
+        best = _KeepBest(folder / NETWORK_FILE, progress)
+        batches = Batches(self.steps, self.settings.seed, [earlier for earlier, _ in self._stretches])
+        validation = DataLoader[Moments](self._validation(), batch_size=None)  # type: ignore[arg-type]
+        with _as_a_library():
+            trainer = Trainer(
+                accelerator=self._device.type,
+                devices=[self._device.index or 0] if self._device.type == "cuda" else 1,
+                plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
+                max_epochs=1,
+                val_check_interval=math.ceil(self.steps / VALIDATIONS),
+                gradient_clip_val=1.0,
+                logger=_Events(folder, name="", version="", default_hp_metric=False),
+                callbacks=[best],
+                num_sanity_val_steps=0,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+            )
+            trainer.validate(self.module, validation, verbose=False)
+            trainer.fit(self.module, DataLoader(batches, batch_size=None), validation)
+        return best.losses
+
+    def _read(self, named: Path) -> list[tuple[recordings.Stretch, recordings.Stretch]]:
+        if not named.exists() or not (paths := find_tracks(named) if named.is_dir() else [named]):
+            raise SalocError(f"{named} is no track, and holds none.")
+        found = []
+        for path in paths:
+            try:
+                track = read_track(path, self.settings.track)
+            except SalocError as error:
+                self.skipped.append(str(error))
+                continue
+            if pairs := list(recordings.split(track)):
+                self.tracks.append(track)
+            else:
+                self.skipped.append(f"{path} has no {2 * recordings.SHORTEST:g} s of motion without a gap.")
+            found += pairs
+        return found
+
+    def _validation(self) -> list[Moments]:
+        """The held-out ends of the recordings, or else clips that training never sees."""
+        if self._stretches:
+            evenly = np.arange(HELD_OUT_MOMENTS)[None] / HELD_OUT_MOMENTS
+            return [moments([Clip(later.watched)], evenly) for _, later in self._stretches]
+        rng, count = np.random.default_rng([self.settings.seed, 1]), min(VALIDATION_CLIPS, 4 * self.steps)
+        return [moments([generated_clip(rng) for _ in range(count)], rng.random((count, 2 * MOMENTS)))]
+
+
+class _KeepBest(Callback):
+    """Saves the network whenever it validates best. The one that it started from competes too."""
+
+    def __init__(self, path: Path, progress: Callable[[float], None] | None) -> None:
+        self._path, self._progress = path, progress
+        self.losses: list[float] = []
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self._progress:
+            self._progress(trainer.global_step)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        loss = float(trainer.callback_metrics["val_loss"])
+        loss = math.inf if math.isnan(loss) else loss
+        if loss < min(self.losses, default=math.inf):
+            save_network(module.network, self._path)
+        self.losses.append(loss)
