@@ -10,27 +10,35 @@ from matplotlib.figure import Figure
 
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.families import Families, Spread
-from saloc_torch.report.page import Cell, Page
+from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import SETTINGS_FILE
-from saloc_torch.report.style import COLOURS, paper_style, plain_log_ticks
+from saloc_torch.report.style import (
+    COLOURS,
+    PAGE_WIDTH,
+    legend_above,
+    paper_style,
+    plain_log_ticks,
+    print_width,
+    wrapped,
+)
+from saloc_torch.report.table import Cell
 
 MARKERS = "osD^v"
+SPREAD = (
+    "the geometric mean over a family's tracks with its 95% Student-t confidence interval, which takes two "
+    "tracks or more. Over all families, each family counts once."
+)
 
 
-def write_benchmark_page(folder: Path) -> Path:
-    """Write report.html, and its figure as a PDF."""
-    families, page = Families(benchmark_folder.read(folder)), Page(folder, "Forecast benchmark")
+def write_benchmark_page(folder: Path, width: float = PAGE_WIDTH, out: Path | None = None) -> Path:
+    """Write report.html, figures/ and tables/, into `out` or else the benchmark's own folder."""
+    families, page = Families(benchmark_folder.read(folder)), Page(out or folder, "Forecast benchmark", width)
     first, *others = families.methods
-    page.add(
-        "text",
-        "Each figure is a geometric mean over a family's tracks, with its 95% Student-t interval. Over all "
-        "families, each family counts once. The lowest of each row is bold.",
-    )
     if families.names:
-        with paper_style():
-            page.figure(
-                families_figure(families), "figures/families.pdf", "Means and 95% intervals by family"
-            )
+        title = f"Error over that of {first}" if others else f"Prediction error of {first}"
+        with paper_style(width):
+            note = f"As in the table, each mark is {SPREAD}"
+            page.figure(families_figure(families), "figures/families.pdf", title, note)
     _add_table(page, families, "Prediction error (m)", families.error)
     if others:
         page.add(
@@ -42,6 +50,7 @@ def write_benchmark_page(folder: Path) -> Path:
             families,
             f"Error over that of {first}",
             lambda *cell: families.ratio(cell[0], first, cell[1]),
+            "tables/error-ratio.tex",
         )
     _add_table(
         page,
@@ -59,7 +68,8 @@ def write_benchmark_page(folder: Path) -> Path:
             ]
             for family in families.columns
         ]
-        page.table("Share of positions inside the radius", ["family", *calibrated], rows)
+        note = "Each cell is the mean over a family's tracks."
+        page.table("Share of positions inside the radius", ["family", *calibrated], rows, note=note)
     for caption, lines in (("Not scored", families.complaints()), ("Warnings", families.warnings())):
         if lines:
             page.add("heading", caption)
@@ -69,7 +79,9 @@ def write_benchmark_page(folder: Path) -> Path:
     return page.save()
 
 
-def _add_table(page: Page, families: Families, caption: str, spread: Callable[[str, str], Spread]) -> None:
+def _add_table(
+    page: Page, families: Families, caption: str, spread: Callable[[str, str], Spread], tex: str = ""
+) -> None:
     rows = []
     for family in families.columns:
         spreads = [spread(method, family) for method in families.methods]
@@ -79,14 +91,17 @@ def _add_table(page: Page, families: Families, caption: str, spread: Callable[[s
             for each in spreads
         ]
         rows.append([Cell(family), Cell(str(families.count(family))), *cells])
-    page.table(caption, ["family", "tracks", *families.methods], rows)
+    note = f"Each cell is {SPREAD} The lowest of each row is bold."
+    page.table(caption, ["family", "tracks", *families.methods], rows, note=note, tex=tex)
 
 
 def families_figure(families: Families) -> Figure:
     """Each method's error over the first's, or the one method's own, by family."""
     first, *others = families.methods
     shown, rows = others or [first], np.arange(len(families.columns))
-    figure = Figure(figsize=(7, 1.1 + len(rows) * (0.14 + 0.11 * len(shown))))
+    names = [wrapped(name, print_width() / 3) for name in families.columns]
+    height = max(0.12 + 0.08 * len(shown), *(0.14 * (1 + name.count("\n")) for name in names))
+    figure = Figure(figsize=(print_width(), 0.7 + len(rows) * height))
     axes = figure.subplots()
     for index, method in enumerate(shown):
         spreads = [
@@ -104,15 +119,12 @@ def families_figure(families: Families) -> Figure:
         )
     if others:
         axes.axvline(1, color="black", linewidth=0.8)
-        figure.legend(
-            [bars.get_children()[0] for bars in axes.containers],
-            shown,
-            loc="outside upper center",
-            ncols=min(4, len(shown)),
-        )
+        legend_above(figure, [bars.get_children()[0] for bars in axes.containers], shown)
     what = f"error over that of {first}" if others else f"error of {first} (m)"
-    axes.set(xscale="log", xlabel=f"prediction {what}, with its 95% interval", ylim=(len(rows) - 0.5, -0.5))
-    axes.set_yticks(rows, families.columns)
+    axes.set(
+        xscale="log", xlabel=wrapped(f"prediction {what}", 0.7 * print_width()), ylim=(len(rows) - 0.5, -0.5)
+    )
+    axes.set_yticks(rows, names)
     axes.grid(False, axis="y")
-    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.xaxis, most=round(1.8 * print_width()))
     return figure

@@ -5,45 +5,45 @@ from pathlib import Path
 
 from saloc_torch.report import comparison_figures as figures
 from saloc_torch.report.comparison_folder import read_results
-from saloc_torch.report.page import Cell, Page
+from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import SETTINGS_FILE, Run, read_run, slug
 from saloc_torch.report.statistics import Results
-from saloc_torch.report.style import paper_style
+from saloc_torch.report.style import PAGE_WIDTH, paper_style
+from saloc_torch.report.table import Cell
 
 FIGURES = {
     "tracking_error": "Tracking error (m)",
     "prediction_error": "Prediction error (m)",
     "mean_cost": "Mean cost",
     "regret": "Regret",
+    "average_regret": "Average regret per tick",
 }
 OPTIONAL_FIGURES = {"control_effort": "Control effort", "too_near": "Share of ticks nearer than keep_away"}
 STEP_TIMES = {"step_ms_median": "median", "step_ms_p99": "99th percentile", "step_ms_max": "maximum"}
 
 
-def write_comparison_page(folder: Path) -> Path:
-    """Write report.html, and each figure as a PDF under figures/."""
+def write_comparison_page(folder: Path, width: float = PAGE_WIDTH, out: Path | None = None) -> Path:
+    """Write report.html, figures/ and tables/, into `out` or else the comparison's own folder."""
     results = Results(read_results(folder))
-    page = Page(folder, "Comparison")
+    page = Page(out or folder, "Comparison", width)
     seeds = sorted({row["seed"] for row in results.rows})
     page.add(
         "text",
         f"{len(results.rows) - len(results.unfinished)} of {len(results.rows)} runs finished, on seeds "
-        f"{seeds[0]} to {seeds[-1]}. Figures are their means ± a 95% Student-t interval, which takes two "
-        "seeds or more. A method has no mean on a scenario where one of its runs did not finish.",
+        f"{seeds[0]} to {seeds[-1]}. A method has no mean on a scenario where one of its runs did not "
+        "finish. Read tracking error beside cost: overshoot can buy it.",
     )
     add_unfinished(page, results)
-    with paper_style():
+    with paper_style(width):
         page.add("heading", "Means")
-        page.figure(figures.overview_figure(results), "figures/overview.pdf", "Tracking errors")
-        page.add(
-            "text",
-            "The lowest of each column is bold. Read tracking error beside cost: overshoot can buy it.",
-        )
+        note = f"Each bar is {results.spread}, as in the table. Each scenario has its own scale."
+        page.figure(figures.overview_figure(results), "figures/overview.pdf", "Tracking error", note)
+        note = f"Each cell is {results.spread}. The lowest of each column is bold."
         known = {
             key: text for key, text in OPTIONAL_FIGURES.items() if any(key in row for row in results.rows)
         }
         for figure, caption in (FIGURES | known).items():
-            page.table(caption, ["method", *results.scenarios], _mean_rows(results, figure))
+            page.table(caption, ["method", *results.scenarios], _mean_rows(results, figure), note=note)
         _add_differences(page, results)
         _add_step_times(page, results)
         for number, scenario in enumerate(results.scenarios, 1):
@@ -84,7 +84,10 @@ def _add_differences(page: Page, results: Results) -> None:
     if not others:
         return
     page.add("heading", "Paired differences")
-    page.add("text", f"Each method less {first}, seed by seed. Bold where the interval leaves out zero.")
+    note = (
+        f"Each method less {first}, seed by seed. Each cell is {results.spread}, "
+        "and is bold if an interval leaves out zero."
+    )
     for figure in ("tracking_error", "prediction_error", "mean_cost"):
         rows = []
         for method in others:
@@ -92,19 +95,23 @@ def _add_differences(page: Page, results: Results) -> None:
             rows.append(
                 [Cell(method), *(Cell(gap.text("+"), "strong" if gap.excludes_zero else "") for gap in gaps)]
             )
-        page.table(FIGURES[figure], ["method", *results.scenarios], rows)
+        title = f"Difference in {FIGURES[figure].lower()}"
+        page.table(title, ["method", *results.scenarios], rows, note=note)
 
 
 def _add_step_times(page: Page, results: Results) -> None:
     page.add("heading", "Step times")
-    page.add("text", "Forecast and MPC, in the slowest of each method's runs. Other runs shared the machine.")
+    note = (
+        "Forecast and MPC, in the slowest of each method's runs. Other runs shared the machine, "
+        "and in a batch of runs the forecast's time is a run's share of the batch's."
+    )
     rows = []
     for method in results.methods:
         timed = [row for row in results.rows if row["method"] == method and row.get("step_ms_max")]
         rows.append(
             [method, *(f"{max(row[key] for row in timed):.2f}" if timed else "–" for key in STEP_TIMES)]
         )
-    page.table("Step time (ms)", ["method", *STEP_TIMES.values()], rows)
+    page.table("Step time (ms)", ["method", *STEP_TIMES.values()], rows, note=note)
 
 
 def _add_scenario(page: Page, folder: Path, results: Results, scenario: str, stem: str) -> None:
@@ -121,8 +128,17 @@ def _add_scenario(page: Page, folder: Path, results: Results, scenario: str, ste
     if not any(curves.values()):
         return
     page.add("heading", scenario)
-    page.figure(figures.curves_figure(curves), f"{stem}-curves.pdf", "Errors and regret over time")
-    page.add("text", "Paths and expert weights are those of the first seed.")
-    page.figure(figures.paths_figure(shown), f"{stem}-paths.pdf", "Paths from above")
+    note = (
+        f"Each curve is an average from the start of the run, drawn as {results.spread}. Its right end is "
+        "the table's value. The opening or a wide band may run off the axes. On the log axes of errors, "
+        "a band that holds zero always does."
+    )
+    page.figure(figures.curves_figure(curves), f"{stem}-curves.pdf", f"Errors and regret on {scenario}", note)
+    seed = f"Seed {results.cells[next(iter(shown)), scenario][0]['seed']}"
+    note = f"{seed}, from above. All panels have one scale, and a dot marks each start."
+    page.figure(figures.paths_figure(shown), f"{stem}-paths.pdf", f"Paths on {scenario}", note)
     if mixers := {method: run for method, run in shown.items() if "experts" in run.tables}:
-        page.figure(figures.weights_figure(mixers), f"{stem}-weights.pdf", "Expert weights")
+        note = f"{seed}. The weights are stacked, and sum to one."
+        page.figure(
+            figures.weights_figure(mixers), f"{stem}-weights.pdf", f"Expert weights on {scenario}", note
+        )

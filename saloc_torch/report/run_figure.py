@@ -10,13 +10,14 @@ from matplotlib.patches import Circle
 
 from saloc_torch.arrays import Array
 from saloc_torch.report.run_folder import FIGURE_FILE, Run
-from saloc_torch.report.style import COLOURS, MOST_POINTS, binned, paper_style
+from saloc_torch.report.style import COLOURS, MOST_POINTS, binned, paper_style, print_width, wrapped
 from saloc_torch.report.surroundings import KEEP_AWAY_STYLE, SOLID, draw_obstacles, draw_walls, keep_away
 from saloc_torch.scoring.metrics import Table
 
 MOST_EXPERTS = len(COLOURS) - 1
 MOST_PATH_POINTS = 20_000
 SMOOTHING_TICKS = 10
+SIDE_BY_SIDE = 6  # inches, from which the paths fit beside the curves
 DISTANCES = {"separation": ("to the target", COLOURS[0]), "clearance": ("clearance", SOLID)}
 
 
@@ -32,19 +33,18 @@ def run_figure(run: Run) -> Figure:
     trace, scores = run.tables.get("trace", {}), run.tables.get("scores", {})
     distances = [column for column in DISTANCES if column in trace]
     rows = ["errors", *["distances"] * bool(distances), "regret", *["weights"] * ("experts" in run.tables)]
-    figure = Figure(figsize=(10, max(5.2, 1.6 * len(rows))))
-    axes = figure.subplot_mosaic([["paths", row] for row in rows], width_ratios=(1, 1.15))
-    figure.suptitle(f"{run.summary['method']} on {run.summary['scenario']}")
+    figure, axes = _lay_out(rows)
+    figure.suptitle(wrapped(f"{run.summary['method']} on {run.summary['scenario']}", 0.9 * print_width()))
     if distances:
         _draw_distances(axes["distances"], run, distances)
     if trace:
         draw_paths(axes["paths"], run)
-        axes["paths"].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+        axes["paths"].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
         _draw_curve(axes["errors"], trace, "tracking_error", "tracking", COLOURS[0])
     if scores:
         _draw_curve(axes["errors"], scores, "prediction_error", "prediction", COLOURS[1])
         _draw_curve(axes["regret"], scores, "average_regret", "average regret", COLOURS[0])
-        fit_regret(axes["regret"], [scores["average_regret"]])
+        _fit_regret(axes["regret"], scores["average_regret"])
     if "radius" in scores:
         times, radius = (binned(scores[column], SMOOTHING_TICKS) for column in ("t", "radius"))
         axes["errors"].fill_between(times, radius, color=COLOURS[1], alpha=0.2, linewidth=0, label="radius")
@@ -54,10 +54,23 @@ def run_figure(run: Run) -> Figure:
     axes["regret"].set(ylabel="average regret")
     if "experts" in run.tables:
         draw_weights(axes["weights"], run.tables["experts"])
-    for row in rows[1:]:
-        axes[row].sharex(axes["errors"])
-    axes[rows[-1]].set_xlabel("time (s)")
     return figure
+
+
+def _lay_out(rows: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
+    """Panels against time, one above another, with the paths beside them or else on top."""
+    width, heights = print_width(), [1.3 if row == "weights" else 1.0 for row in rows]
+    if width >= SIDE_BY_SIDE:
+        figure = Figure(figsize=(width, 0.8 + max(2.8, sum(heights))))
+        axes = figure.subplot_mosaic([["paths", row] for row in rows], height_ratios=heights)
+    else:
+        figure = Figure(figsize=(width, 3.5 + sum(heights)))
+        axes = figure.subplot_mosaic([[row] for row in ("paths", *rows)], height_ratios=[2, *heights])
+    for row in rows[:-1]:
+        axes[row].sharex(axes[rows[-1]])
+        axes[row].tick_params(labelbottom=False)
+    axes[rows[-1]].set_xlabel("time (s)")
+    return figure, axes
 
 
 def draw_paths(axes: Axes, run: Run) -> None:
@@ -88,15 +101,14 @@ def draw_weights(axes: Axes, experts: Table) -> None:
         light = sorted(weights, key=lambda name: np.nansum(weights[name]))[:-MOST_EXPERTS]
         weights[f"{len(light)} others"] = np.sum([weights.pop(name) for name in light], axis=0)
     layers = axes.stackplot(binned(experts["t"], 2), *weights.values(), colors=COLOURS, linewidth=0)
-    axes.legend(
-        layers[::-1], list(weights)[::-1], loc="upper left", bbox_to_anchor=(1, 1.05), labelspacing=0.2
-    )
+    names = [wrapped(name, 1.3) for name in weights]
+    axes.legend(layers[::-1], names[::-1], loc="upper left", bbox_to_anchor=(1, 1.05), labelspacing=0.2)
     axes.set(ylabel="weight", ylim=(0, 1))
 
 
-def fit_regret(axes: Axes, curves: Sequence[Array]) -> None:
+def _fit_regret(axes: Axes, regret: Array) -> None:
     """Scale the axis to average regret after its first ticks, in which it divides by almost nothing."""
-    later = np.nan_to_num(np.concatenate([curve[len(curve) // 50 :] for curve in curves]), posinf=0)
+    later = np.nan_to_num(regret[len(regret) // 50 :], posinf=0)
     low, high = later.min(initial=0), later.max(initial=1e-3)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.1 * (high - low))
 

@@ -20,7 +20,8 @@ SUMMARY_FILE = "summary.json"
 FIGURE_FILE = "run.png"
 ANIMATION_FILE = "chase.gif"
 TABLES = ("trace", "scores", "experts", "timing", "obstacles", "flight")
-DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, "run.pdf", "report.html")
+SUMMARY_TABLE_FILE = "summary.tex"
+DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, SUMMARY_TABLE_FILE, "run.pdf", "report.html")
 UNFINISHED = "unfinished"
 
 

@@ -24,7 +24,8 @@ class Estimate(NamedTuple):
     def text(self, sign: str = "") -> str:
         if math.isnan(self.mean):
             return "–"
-        decimals = int(np.clip(2 - math.floor(math.log10(abs(self.mean) or 1)), 0, 4))
+        size = np.fmax(abs(self.mean), self.margin) or 1
+        decimals = int(np.clip(2 - np.floor(np.log10(size)), 0, 4))
         return f"{self.mean:{sign}.{decimals}f}" + (
             "" if math.isnan(self.margin) else f" ± {self.margin:.{decimals}f}"
         )
@@ -53,6 +54,14 @@ class Results:
         self.cells: dict[tuple[str, str], list[Result]] = defaultdict(list)
         for row in sorted(rows, key=lambda row: row["seed"]):
             self.cells[row["method"], row["scenario"]].append(row)
+
+    @property
+    def spread(self) -> str:
+        """What a mean and its interval are, in the words of every caption."""
+        seeds = len({row["seed"] for row in self.rows})
+        if seeds == 1:
+            return "one seed's value, with no interval"
+        return f"the mean of {seeds} seeds with its 95% Student-t confidence interval"
 
     def complaints(self) -> list[str]:
         """A line for each run that did not finish."""

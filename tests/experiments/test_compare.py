@@ -151,6 +151,8 @@ def test_quick_reproduction_measures_every_claim(saloc, tmp_path):
     page = (tmp_path / "out" / "report.html").read_text()
     assert "Hedge beats each of its experts" in page and "not measured" not in page
     assert {row["status"] for row in results_in(tmp_path / "out" / "baselines")} == {"finished"}
+    assert saloc("report", "out", "--width", "column", "--out", "paper")[0] == 0
+    assert r"\begin{table}" in (tmp_path / "paper/tables/other-claims.tex").read_text("utf-8")
 
 
 def test_intervals_are_students_and_differences_are_paired():

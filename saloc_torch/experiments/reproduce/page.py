@@ -8,37 +8,41 @@ from matplotlib.figure import Figure
 
 from saloc_torch.experiments.reproduce import plan
 from saloc_torch.experiments.reproduce.claims import Claim, claims
-from saloc_torch.report.comparison_figures import CURVES, draw_band, panels, running_averages
+from saloc_torch.report.comparison_figures import CURVES, OPENING, draw_band, fit_bands, running_averages
 from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.report.comparison_page import add_unfinished
-from saloc_torch.report.page import Cell, Page
+from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import read_run
 from saloc_torch.report.statistics import Results
-from saloc_torch.report.style import line_styles, paper_style
+from saloc_torch.report.style import PAGE_WIDTH, legend_above, line_styles, panels, paper_style
+from saloc_torch.report.table import Cell
 
 PARTS = (plan.MAIN_PART, *plan.ABLATED)
 
 
-def write_claims_page(folder: Path) -> Mapping[str, Sequence[Claim]]:
-    """Write report.html from the comparisons in `folder`, and give the claims by form of the rivals."""
+def write_claims_page(
+    folder: Path, width: float = PAGE_WIDTH, out: Path | None = None
+) -> Mapping[str, Sequence[Claim]]:
+    """Report on the comparisons in `folder`, there or in `out`, and give the claims by form of the rivals."""
     results = {part: Results(read_results(folder / part)) for part in PARTS}
     measured = claims(folder, results)
-    page = Page(folder, "The paper's experiments, in simulation")
+    page = Page(out or folder, "The paper's experiments, in simulation", width)
+    spread = results[plan.MAIN_PART].spread
     sample = results["baselines"].cells["paper", "lemniscate"]
     page.add(
         "text",
         f"Seeds: {len(sample)}. Seconds a run: {sample[0].get('duration', 0):g}; the paper's take 90. "
-        "A ratio is of tracking errors unless its claim says otherwise, taken seed by seed, "
-        "as a mean ± a 95% interval. "
         "PLOT and MODL run as the paper published them, and as we strengthened them. "
         f"The folders {', '.join(PARTS)} are comparisons, each with its own results.",
     )
-    for part in results.values():
-        add_unfinished(page, part)
-    _add_claims(page, measured)
-    with paper_style():
+    add_unfinished(page, Results([row for part in results.values() for row in part.rows]))
+    _add_claims(page, measured, spread)
+    with paper_style(width):
         page.add("heading", "Ablations of one predictor")
-        page.figure(_ablation_figure(results), "figures/ablations.pdf", "Tracking error against σ, η and τ")
+        note = f"Each dot is {spread}. Lines and bands only join the dots."
+        page.figure(
+            _ablation_figure(results), "figures/ablations.pdf", "Tracking error against σ, η and τ", note
+        )
         page.add("heading", "Hedge against each of its experts")
         methods = {"paper": "paper"} | {
             name: plan.single(*each) for name, each in plan.SINGLE_EXPERTS.items()
@@ -47,15 +51,19 @@ def write_claims_page(folder: Path) -> Mapping[str, Sequence[Claim]]:
             [name, *(results[scenario].text(method, scenario, "tracking_error") for scenario in plan.ABLATED)]
             for name, method in methods.items()
         ]
-        page.table("Tracking error (m)", ["method", *plan.ABLATED], errors)
+        page.table("Tracking error (m)", ["method", *plan.ABLATED], errors, note=f"Each cell is {spread}.")
         page.add("heading", "Regret trends")
         trends = _trend_figure(folder / "baselines", results["baselines"])
-        page.figure(trends, "figures/regret-trends.pdf", "Average regret and errors over time")
+        note = (
+            f"Each curve is an average from the start of the run, drawn as {spread}, and divided by its "
+            "peak after the opening. The opening or a wide band may run off the axes."
+        )
+        page.figure(trends, "figures/regret-trends.pdf", "Regret and errors of the paper's method", note)
     page.save()
     return measured
 
 
-def _add_claims(page: Page, measured: Mapping[str, Sequence[Claim]]) -> None:
+def _add_claims(page: Page, measured: Mapping[str, Sequence[Claim]], spread: str) -> None:
     """Those that name PLOT or MODL with a verdict for each form of them, and then the others."""
     rows: dict[bool, list[list[Cell | str]]] = {True: [], False: []}
     for forms in zip(*measured.values(), strict=True):
@@ -67,12 +75,13 @@ def _add_claims(page: Page, measured: Mapping[str, Sequence[Claim]]) -> None:
         rows[rivalled].append(row)
     header = ["scenario", "claim", "needs"]
     by_form = [column for form in measured for column in (f"ratio, as {form}", "ours", "verdict")]
-    page.table("Claims against PLOT and MODL", header + by_form, rows[True], numbers=False)
-    page.table("Other claims", [*header, "ratio", "ours", "verdict"], rows[False], numbers=False)
+    note = f"A ratio is of tracking errors, seed by seed, unless its claim says otherwise. Ours is {spread}."
+    page.table("Claims against PLOT and MODL", header + by_form, rows[True], numbers=False, note=note)
+    page.table("Other claims", [*header, "ratio", "ours", "verdict"], rows[False], numbers=False, note=note)
 
 
 def _ablation_figure(results: Mapping[str, Results]) -> Figure:
-    figure, grid = panels(2 * len(plan.ABLATED), 2, 2.6)
+    figure, grid = panels(2 * len(plan.ABLATED), 2, 1.7)
     for (scenario, fixed_sigma), by_sigma, by_history in zip(
         plan.ABLATED.items(), grid[::2], grid[1::2], strict=True
     ):
@@ -92,21 +101,26 @@ def _ablation_figure(results: Mapping[str, Results]) -> Figure:
         by_sigma.set(title=f"{scenario}, τ = 10", xlabel="σ", ylabel="tracking error (m)", xscale="log")
         by_sigma.set_xticks(plan.SIGMAS, [f"{sigma:g}" for sigma in plan.SIGMAS])
         by_history.set(title=f"{scenario}, σ = {fixed_sigma:g}", xlabel="τ", xticks=plan.HISTORIES)
-    grid[0].legend()
+    legend_above(figure, *grid[0].get_legend_handles_labels())
     return figure
 
 
 def _trend_figure(folder: Path, results: Results) -> Figure:
-    figure, grid = panels(len(results.scenarios), 4, 2.3, sharey=True)
+    figure, grid = panels(len(results.scenarios), 4, 1.4, sharex=True, sharey=True)
+    drawn = []
     for axes, scenario in zip(grid, results.scenarios, strict=True):
-        axes.set(title=scenario, xlabel="time (s)", ylim=(0, 1.15))
+        axes.set_title(scenario)
         cell = results.cells["paper", scenario]
         if all(row["status"] == "finished" for row in cell):
             seeds = [running_averages(read_run(folder / row["folder"])) for row in cell]
             for (name, title), style in zip(CURVES.items(), line_styles(), strict=False):
                 values = np.stack([seed[name] for seed in seeds])
-                peak = np.abs(values.mean(0)[values.shape[1] // 20 :]).max()
-                draw_band(axes, seeds[0]["t"], values / peak, style | {"label": title.removesuffix(" (m)")})
-    figure.supylabel("share of the peak", fontsize=9)
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(CURVES))
+                drawn.append(values / np.abs(values.mean(0)[values.shape[1] // OPENING :]).max())
+                draw_band(axes, seeds[0]["t"], drawn[-1], style | {"label": title.removesuffix(" (m)")})
+    if drawn:
+        for axes in grid:
+            fit_bands(axes, drawn)
+        legend_above(figure, *next(axes for axes in grid if len(axes.lines) > 1).get_legend_handles_labels())
+    figure.supxlabel("time (s)")
+    figure.supylabel("share of the peak")
     return figure
