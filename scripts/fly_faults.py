@@ -25,8 +25,10 @@ from saloc_torch import Predictor
 SOFT = 1.0  # m/s
 TOUCHING = 0.1  # m between two drones
 LONGEST_FADE, SHORT_FADE = 1.5, 0.4  # seconds
+RECOVERY = 0.3  # seconds of contact; two fades with less between them count as one
+SETTLING = 1.0  # seconds for which a fade or a gust has the drone moving after it has ended
 # Each phase's first event, and about how many seconds it lasts.
-PHASES = {"Arming.": 0.3, "Taking off.": 3.5, "Moving to the start.": 1.5, "Tracking.": 4.0, "Landing.": 3.0}
+PHASES = {"Arming.": 0.3, "Taking off.": 4.2, "Moving to the start.": 1.5, "Tracking.": 3.0, "Landing.": 3.8}
 PHASE_ODDS = (1, 6, 2, 6, 5)
 OUTAGES = ("link-loss", "unplug", "silence", "deafness")
 BLINDNESS = ("freeze", "jump", "diverge")
@@ -91,38 +93,47 @@ class Trial:
         pursuer, *target = self._world.drones
         scenario = self._random.choice(("lissajous", "lemniscate", "star"))
         with self._patches:
-            return self._world.fly(pursuer, scenario=scenario, target_uri=target[0].uri if target else None)
+            return self._world.fly(
+                pursuer, scenario=scenario, duration=2, target_uri=target[0].uri if target else None
+            )
 
     def judge(self, drone: Drone, outcome: Outcome) -> Verdict:
-        last, impact, failure = drone.rows[-1], drone.body.airframe.hardest_impact, None
-        name = "pursuer" if drone is self._world.drones[0] else "target"
-        apart = np.linalg.norm(self._world.drones[0]["x y z"] - self._world.drones[-1]["x y z"], axis=1)
-        if last.z > 0 or last.thrust > 1e-3:
+        drones, last, impact = self._world.drones, drone.rows[-1], drone.body.airframe.hardest_impact
+        is_down, failure = last.z == 0 and last.thrust < 1e-3, None
+        if outcome.summary["status"] == "unfinished" or "flight" not in outcome.tables:
+            return Verdict(impact, None, "the run folder is not finished")
+        if outcome.summary["landed"].get("pursuer" if drone is drones[0] else "target") and not is_down:
+            return Verdict(impact, None, "it is said to have landed, and has not")
+        if self._only_short_fades() and outcome.summary["status"] != "finished":
+            failure = "a short fade ended the flight"
+        elif not is_down:
             failure = "its motors are still on"
         elif drone.body.airframe.uprightness < 0.99:
             failure = "it is on its back"
         elif impact >= SOFT:
             failure = f"it met the floor at {impact:.2f} m/s"
-        elif len(self._world.drones) > 1 and apart.min() < TOUCHING:
-            failure = "the drones touched"
-        if outcome.summary["status"] == "unfinished" or "flight" not in outcome.tables:
-            return Verdict(impact, None, "the run folder is not finished")
-        if outcome.summary["landed"].get(name) and (last.z > 0 or last.thrust > 1e-3):
-            return Verdict(impact, None, "it is said to have landed, and has not")
+        elif len(drones) > 1 and not any(map(self._excuse, drones)):
+            nearest = np.linalg.norm(drones[0]["x y z"] - drones[1]["x y z"], axis=1).min()
+            failure = "the drones touched" if nearest < TOUCHING else None
         return Verdict(impact, self._excuse(drone), failure)
+
+    def _only_short_fades(self) -> bool:
+        return all(name in OUTAGES and end - start <= SHORT_FADE for name, _, start, end in self.suffered)
 
     def _excuse(self, drone: Drone) -> str | None:
         own = [fault for fault in self.suffered if fault.drone is drone or fault.name == "unplug"]
-        names, outage, start, end = {fault.name for fault in own}, 0.0, 0.0, -math.inf
+        upsets: list[tuple[float, float]] = []
         for fault in (fault for fault in own if fault.name in OUTAGES):
-            # A drone needs about half a second of contact to recover from a fade.
-            start, end = (start if fault.start < end + 0.5 else fault.start), max(end, fault.end)
-            outage = max(outage, end - start)
-        if "tumble" in names:
+            is_merged = upsets and fault.start < upsets[-1][1] + RECOVERY
+            start, end = upsets.pop() if is_merged else (fault.start, fault.end)
+            upsets.append((start, max(end, fault.end)))
+        if any(fault.name == "tumble" for fault in own):
             return "a tumble"
-        if outage > LONGEST_FADE + 1e-6:
+        if any(end - start > LONGEST_FADE + 1e-6 for start, end in upsets):
             return f"no link for over {LONGEST_FADE:g} s"
-        if names & set(BLINDNESS) and (outage > SHORT_FADE or "gust" in names or "gone" in names):
+        ends = [end for start, end in upsets if end - start > SHORT_FADE]
+        ends += [fault.end for fault in own if fault.name in ("gust", "link gone")]
+        if any(fault.name in BLINDNESS and fault.start < max(ends, default=0) + SETTLING for fault in own):
             return "no position, and a long fade or a gust too"
         return None
 
@@ -156,7 +167,7 @@ class Trial:
                     suffer("link-loss")
                 case "dying link":  # it comes back for a moment, and then is gone for good
                     suffer("link-loss", 1.4)
-                    world.after(phase, delay + 1.7, lambda: suffer("link-loss", label="gone"))
+                    world.after(phase, delay + 1.7, lambda: suffer("link-loss", label="link gone"))
                 case "gust":
                     suffer(name, 0.3)
                 case _:

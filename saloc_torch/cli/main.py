@@ -21,7 +21,7 @@ COMMANDS = {
     "fly": "Follow a target with a Crazyflie.",
     "ros": "Run a tracker as a ROS 2 node. Flags for ROS go last, after --ros-args.",
     "emulate": "Serve a software Crazyflie on loopback.",
-    "doctor": "Check acados, CasADi, the compiler and the devices.",
+    "doctor": "Check acados, CasADi, the compiler, the devices and the Crazyradio.",
 }
 BAD_INPUT, INTERRUPTED = 2, 130
 

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 from saloc_torch.arrays import Array
@@ -50,7 +51,7 @@ class Flight:
         if settings.source is not None:
             pins["source"] = resolve_method(settings.source).spec
         self.settings = settings = settings.model_copy(update=pins)
-        self._clock, envelope = clock, Envelope(settings.safety, settings.mpc.max_tilt)
+        self._clock, envelope = clock, Envelope(settings.safety, settings.mpc.max_tilt, settings.obstacles)
         self._source = _checked_source(settings, method, source)
         has_source = self._source is not None or bool(settings.target_topic)
         is_real = has_source or settings.listen or settings.follows_a_rigid_body
@@ -119,7 +120,9 @@ class Flight:
         settings, names = self.settings, self._names
         about = {**names, "seed": settings.seed, "solver": settings.solver, "plant": "crazyflie"}
         folder = settings.out or new_folder(*names.values())
-        saved = SavedSettings(settings.to_yaml(), settings.repeatable)
+        # Weights that were left unset have followed the drone's mass.
+        flown = replace(settings.mpc, command_weights=self._plan.drones[0].problem.command_weights)
+        saved = SavedSettings(settings.model_copy(update={"mpc": flown}).to_yaml(), settings.repeatable)
         go = Go(folder.absolute(), saved, about, settings.overwrite, draw)
         try:
             signalled = self._guardian.fly(go, show)
@@ -139,14 +142,15 @@ def _plan(settings: FlySettings, start: Array | None, has_source: bool) -> Plan:
 
     drones = [drone("pursuer", settings.uri, settings.drone)]
     if settings.target_uri and not settings.listen:
-        drones.append(drone("target", settings.target_uri, settings.target_drone or settings.drone))
+        target = drone("target", settings.target_uri, settings.target_drone or settings.drone)
+        drones.append(target._replace(problem=target.problem.for_target()))
     return Plan(
         drones=drones,
         listen_uri=settings.target_uri if settings.listen else None,
         has_source=has_source,
         mocap=settings.mocap,
         start=start,
-        offset=settings.offset,
+        offset=settings.height_above(is_real=start is None or len(drones) > 1),
         limits=settings.safety,
         connect_timeout=settings.connect_timeout,
         dry_run=settings.dry_run,

@@ -13,6 +13,7 @@ from saloc_torch.flight.profiles import DroneProfile, make_profile
 from saloc_torch.flight.safety import SEPARATION_MARGIN, SafetyLimits
 from saloc_torch.plugins import Spec
 
+DEFAULT_OFFSET = 0.4
 MAX_TILT = 0.6  # rad; with more, ordinary flight would come near to what counts as a tumble
 
 
@@ -34,7 +35,7 @@ class FlySettings(LoopSettings, OneRun):
     """A source of a real target's positions, as file.py:Class."""
     target_topic: str | None = None
     """A ROS 2 topic with the target's position: PoseStamped, PointStamped or Odometry."""
-    offset: float = 0.4
+    offset: float = DEFAULT_OFFSET
     """How far above a real target the pursuer flies, in m. Below zero, it flies under it."""
     learn_model: bool = True
     """Track with the learned model and compensate for latency. Without it, the MPC is the paper's."""
@@ -50,6 +51,10 @@ class FlySettings(LoopSettings, OneRun):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if not self.mpc.is_drone:
+            raise ValueError("Only a crazyflie can be flown.")
+        if self.follow.is_set and self.offset != DEFAULT_OFFSET:
+            raise ValueError("follow takes the place of offset: give follow.height.")
         for drone in (self.drone, self.target_drone or self.drone):
             self.problem_for(make_profile(drone))
         if self.mpc.model.mass != MPCProblem().model.mass:
@@ -77,9 +82,19 @@ class FlySettings(LoopSettings, OneRun):
         return bool(self.mocap.target) and not self.target_uri
 
     def check_offset(self) -> None:
-        """Raise unless the offset keeps the separation from a real target."""
-        if abs(self.offset) < (least := self.safety.separation + SEPARATION_MARGIN) - 1e-9:
+        """Raise unless the pursuer's place keeps the separation from a real target."""
+        least, follow = self.safety.separation + SEPARATION_MARGIN, self.follow
+        if not follow.is_set and abs(self.offset) < least - 1e-9:
             raise SalocError(f"offset must be at least {least:g} m, up or down, to keep the separation.")
+        if follow.is_set and max(abs(follow.height), follow.keep_away) < least - 1e-9:
+            raise SalocError(
+                f"To keep the separation from a real target, follow.keep_away, or follow.height up or down, "
+                f"must be at least {least:g} m."
+            )
+
+    def height_above(self, is_real: bool) -> float:
+        """How far above a real or a virtual target the pursuer flies."""
+        return self.follow.height if self.follow.is_set else self.offset * is_real
 
     def problem_for(self, profile: DroneProfile) -> MPCProblem:
         """The MPC's problem for a drone. Unless it was changed, the most thrust is the drone's own."""

@@ -37,8 +37,10 @@ def scripted_target(scenario: Recipe, settings: FlySettings, envelope: Envelope)
         positions = _rehearsed(make_scenario(scenario, settings.seed), times)
     name = scenario.label
     check_path(name, times, positions, envelope)
-    if settings.target_uri:
-        check_path(f"A pursuer over {name}", times, positions + np.array([0, 0, settings.offset]), envelope)
+    if height := settings.height_above(is_real=bool(settings.target_uri)):
+        check_path(f"A pursuer over {name}", times, positions + np.array([0, 0, height]), envelope)
+    if settings.target_uri and (obstacle := envelope.obstacle_on(*positions)):
+        raise SalocError(f"The second drone would fly {name} into the obstacle at {obstacle.at}.")
     return scripted
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.learning.mpc import TrimmedMPC
 from saloc_torch.control.problem import Solver
+from saloc_torch.control.steering import aim
 from saloc_torch.control.vehicles.crazyflie import DroneModel
 from saloc_torch.flight.cockpit import Cockpit
 from saloc_torch.flight.guardian.envelope import Envelope
@@ -42,10 +43,9 @@ class Follower:
         return cockpit.propose(self._index, command)
 
     def _solve(self, state: Array, forecast: Forecast) -> Array:
-        view = self._cockpit.view.drones[self._index]
-        reference = self._envelope.confined(
-            forecast.reference, state[:3], self._drone.problem.step, *view.room
-        )
+        view, problem = self._cockpit.view.drones[self._index], self._drone.problem
+        reference, *target = aim(problem, view.state_when_due, forecast)
+        reference = self._envelope.confined(reference, state[:3], problem.step, *view.room)
         if self._mpc is None:
-            return self.solver.command(view.measured, reference)
-        return self._mpc.command(state, reference, view.model, view.lead)
+            return self.solver.command(view.measured, reference, *target)
+        return self._mpc.command(state, reference, view.model, view.lead, *target)

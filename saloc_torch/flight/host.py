@@ -16,6 +16,7 @@ from saloc_torch.flight.guardian.channel import Channel, Wires
 from saloc_torch.flight.guardian.messages import Go, Refusal
 from saloc_torch.flight.guardian.signals import Signals, forwarding
 
+PROGRAM = ["-m", "saloc_torch.flight.guardian"]
 SWITCH_INTERVAL = 1e-3  # seconds for which another busy thread may keep the tracker waiting
 
 
@@ -84,13 +85,7 @@ def _spawn(wires: Wires) -> "subprocess.Popen[bytes]":
     descriptors = [wire.fileno() for wire in wires]
     try:
         return subprocess.Popen(
-            [
-                sys.executable,
-                "-P",
-                "-m",
-                "saloc_torch.flight.guardian",
-                *map(str, (os.getpid(), *descriptors)),
-            ],
+            [sys.executable, "-P", *PROGRAM, *map(str, (os.getpid(), *descriptors))],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             pass_fds=descriptors,

@@ -54,12 +54,13 @@ class Tracking:
         ]
         self._shadow_solver = make_solver(solver, problem)
         target: Target
+        offset = 0.0 if problem.follow.is_set else plan.offset  # the MPC itself keeps the place to follow at
         if script is None:
-            target = OffsetTarget(cockpit, plan.offset)
+            target = OffsetTarget(cockpit, offset)
         else:
             target = VirtualTarget(cockpit, script, plan.limits.target_patience)
             if len(plan.drones) > 1:
-                target = OffsetTarget(cockpit, plan.offset, (self._followers[1], target))
+                target = OffsetTarget(cockpit, offset, (self._followers[1], target))
         tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0], problem)
         self._loop = ClosedLoop(
             cockpit, target, tracker, forecaster if isinstance(forecaster, PlanReader) else None

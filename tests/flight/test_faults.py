@@ -55,6 +55,20 @@ def test_a_fault_of_the_drone_lands_it(world, fault, reason, speed):
     assert_came_down_nearby(drone, outcome, speed)
 
 
+def test_a_landing_ends_although_the_estimate_never_shows_it(world, monkeypatch):
+    drone = awkward(world)
+    estimate = drone.body.estimate
+
+    def never_lower():
+        x, y, z, vx, vy, vz, *attitude = estimate()
+        return [x, y, max(z, 0.2), vx, vy, vz if z > 0.2 else -0.15, *attitude]
+
+    world.after("Landing.", 0, lambda: monkeypatch.setattr(drone.body, "estimate", never_lower))
+    outcome = world.fly(drone, duration=0.1)
+    assert outcome.ending == ("aborted", "The pursuer's estimate does not show it landing.")
+    assert drone.rows[-1].z == 0 and drone.rows[-1].thrust < 1e-3
+
+
 def test_a_short_silence_is_held_through(world):
     drone = awkward(world, faults=["silence@3.6+0.7"])
     outcome = world.fly(drone, duration=5)

@@ -29,6 +29,14 @@ def test_adaptive_tracks_the_lemniscate_overweight_and_late(world):
     assert FlySettings.load(world.folder / "settings.yaml").drone == "crazysim"
 
 
+def test_regret_does_not_charge_an_overweight_drone_for_staying_up(world):
+    hover = np.array([[time, 0, 0, 0.5] for time in range(3)])
+    outcome = world.fly(world.add_drone(mass_error=0.15, latency=0.04), method="hold", scenario=hover)
+    nominal_charge = 100 * (outcome.trace["command_thrust"].mean() - 0.029 * 9.81) ** 2
+    assert nominal_charge > 0.15
+    assert abs(outcome.summary["average_regret"]) < 0.02 and outcome.summary["mean_cost"] < 0.02
+
+
 def test_the_papers_mpc_sags_under_the_same_weight(world):
     drone = world.add_drone(mass_error=0.15)
     outcome = world.fly(drone, learn_model=False)

@@ -15,6 +15,8 @@ TILT_LEAD = 0.6  # of the tilt still to go; it shortens the attitude lag, which 
 MAX_CLIMB = 4.0  # m/s², up or down
 APPROACH_RATE, EASING_RATE = 2.0, 6.0  # 1/s, of a waypoint's position and velocity
 GENTLE = 0.8  # m/s², at which a waypoint speeds up
+# In a fade the drone keeps its last thrust. After 1.5 s of this acceleration, it still lands softly.
+SAFE_SINKING = 0.25  # m/s²
 
 
 class Waypoint:
@@ -27,11 +29,12 @@ class Waypoint:
     def velocity_towards(self, goal: Array, speed: float) -> Array:
         return capped(APPROACH_RATE * (goal - self.position), speed)
 
-    def advance(self, velocity: Array, dt: float) -> None:
-        """Ease towards this velocity for `dt` seconds."""
+    def advance(self, velocity: Array, dt: float, sinking: float = math.inf) -> None:
+        """Ease towards this velocity for `dt` seconds, with at most `sinking` of downward acceleration."""
         change = velocity - self.velocity
         limit = self._braking if change.dot(self.velocity) < 0 else min(GENTLE, self._braking)
         self.acceleration = capped(EASING_RATE * change, limit)
+        self.acceleration[2] = max(self.acceleration[2], -sinking)
         self.velocity += dt * self.acceleration
         self.position += dt * self.velocity
 

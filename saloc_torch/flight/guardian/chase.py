@@ -17,6 +17,7 @@ from saloc_torch.scoring.metrics import Record
 from saloc_torch.sightings import TICK, Sample
 
 LONGEST_LAG = 0.3  # seconds that the tracker may trail the clock
+DRIFTING_ROOM = 0.5  # m more, in height, for a drone that is out of touch
 STILL = 0.05  # m/s; a slower climb of the other drone is taken for noise
 
 
@@ -81,17 +82,21 @@ class Chase:
             supervisor.doubt(f"The {pilot.name}'s solver is failing.")
         if supervisor.holding or command is None:
             return pilot.send(self._hold(pilot))
-        pilot.waypoint = None
+        pilot.waypoint, model = None, pilot.reckoner.model
         if pilot.airborne and pilot.envelope.must_brake(state := pilot.state):
             low, high = self._room(pilot)
             stop = Waypoint(state, pilot.envelope.braking)
             stop.position, stop.velocity = state[:3].clip(low[0], high[0]), np.zeros(3)
-            command = steer(state, stop, pilot.reckoner.model, pilot.problem.max_tilt)
-        return pilot.send(command)
+            command = steer(state, stop, model, pilot.problem.max_tilt)
+        return pilot.send(command, facing=pilot.problem.turns)
 
     def _hold(self, pilot: Pilot) -> Array:
         (low, high), waypoint = self._room(pilot), pilot.carry_on()
-        return pilot.moving(waypoint.velocity_towards(waypoint.position.clip(low[-1], high[-1]), CRUISE))
+        goal = waypoint.position.clip(low[-1], high[-1])
+        if (partner := pilot.partner) and partner.adrift and not pilot.adrift:
+            above = math.copysign(1, pilot.state[2] - partner.state[2])
+            goal[2] = partner.state[2] + above * (pilot.envelope.gap + DRIFTING_ROOM)
+        return pilot.moving(waypoint.velocity_towards(pilot.envelope.inside(goal), CRUISE))
 
     def _room(self, pilot: Pilot) -> tuple[Array, Array]:
         """The lowest and highest positions (horizon + 1, 3) that the reference may take."""

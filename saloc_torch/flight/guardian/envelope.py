@@ -1,10 +1,14 @@
 """The geometry of the limits: where a drone may be sent, and how fast."""
 
+import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.obstacles import Obstacle
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.safety import FENCE_MARGIN, SEPARATION_MARGIN, SafetyLimits
 
@@ -12,6 +16,7 @@ LEASH = 0.5  # m; a reference that starts further away would be chased at full t
 SPEED_SHARE = 0.9  # of the speed limit, for a reference
 REACTION_TIME = 0.2  # seconds before braking takes hold
 LANDING_MARGIN = 0.35  # m beyond the separation, sideways, for passing the other drone's height
+OBSTACLE_MARGIN = 0.1  # m, for the steps that are flown without the MPC
 COMPASS = np.array([(math.cos(angle), math.sin(angle)) for angle in np.arange(16) * math.tau / 16])
 
 
@@ -20,9 +25,24 @@ def capped(vector: Array, length: float) -> Array:
     return vector * (length / max(math.sqrt(vector.dot(vector)), length))
 
 
+class KeepOut(NamedTuple):
+    """A disc of the floor on which a drone must not land."""
+
+    centre: Array
+    radius: float
+    is_below: bool = True
+    yields: bool = False
+    """Whether it is a drone that will move out of the way."""
+
+    def covers(self, position: Array) -> bool:
+        return math.dist(position[:2], self.centre) < 0.8 * self.radius
+
+
 class Envelope:
-    def __init__(self, limits: SafetyLimits, max_tilt: float) -> None:
-        self.limits, self.max_tilt = limits, max_tilt
+    def __init__(
+        self, limits: SafetyLimits, max_tilt: float, obstacles: Sequence[Obstacle] | None = None
+    ) -> None:
+        self.limits, self.max_tilt, self._obstacles = limits, max_tilt, obstacles or ()
         self.fence = np.array(limits.fence_low), np.array(limits.fence_high)
         self.low, self.high = self.fence[0] + FENCE_MARGIN, self.fence[1] - FENCE_MARGIN
         self.braking = 0.7 * GRAVITY * math.tan(max_tilt)
@@ -62,10 +82,27 @@ class Envelope:
         velocities = strides / step
         return np.column_stack((path, np.vstack((velocities, velocities[-1]))))
 
-    def landing_spot(self, wanted: Array, other: Array) -> Array:
-        """The point (2,) within the fence nearest to `wanted` (2,) that is clear of the other drone."""
-        if math.dist(wanted, other[:2]) >= self.clearance:
+    def obstacles_under(self, height: float) -> list[KeepOut]:
+        """Those that a drone at this height could descend on."""
+        return [
+            KeepOut(np.array(each.at[:2]), each.radius + OBSTACLE_MARGIN)
+            for each in self._obstacles
+            if len(each.at) == 2 or each.at[2] < height
+        ]
+
+    def obstacle_on(self, *corners: Array) -> Obstacle | None:
+        """The first obstacle that straight lines through these positions (3,) come too near."""
+        legs = [np.linspace(a, b, 2 + int(math.dist(a, b) / 0.02)) for a, b in itertools.pairwise(corners)]
+        near = (each for each in self._obstacles if each.clearance(np.vstack(legs)).min() < OBSTACLE_MARGIN)
+        return next(near, None)
+
+    def landing_spot(self, wanted: Array, keep_outs: Sequence[KeepOut]) -> Array:
+        """The point (2,) within the fence nearest to `wanted` (2,) that is clear of them all."""
+        if all(math.dist(wanted, each.centre) >= each.radius for each in keep_outs):
             return wanted
-        spots = (other[:2] + 1.2 * self.clearance * COMPASS).clip(self.low[:2], self.high[:2])
-        lacking = np.maximum(self.clearance - np.linalg.norm(spots - other[:2], axis=1), 0)
+        spots = np.vstack([each.centre + 1.2 * each.radius * COMPASS for each in keep_outs])
+        spots = spots.clip(self.low[:2], self.high[:2])
+        lacking = sum(
+            np.maximum(each.radius - np.linalg.norm(spots - each.centre, axis=1), 0) for each in keep_outs
+        )
         return spots[np.argmin(100 * lacking + np.linalg.norm(spots - wanted, axis=1))]

@@ -6,13 +6,16 @@ import math
 import numpy as np
 
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
-from saloc_torch.flight.guardian.envelope import capped
+from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
+from saloc_torch.flight.guardian.envelope import KeepOut, capped
 from saloc_torch.flight.guardian.manoeuvres import CRUISE, LONGEST_FADE, Manoeuvre, ease_off, seconds
 from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot
 from saloc_torch.flight.link.status import Status
 
-DESCENT, TOUCHDOWN = 0.5, 0.2  # m/s
+DESCENT, TOUCHDOWN = 0.45, 0.2  # m/s
+LOW = 0.3  # m, from which it goes lower only if it is slow, and clear of a drone above
 LONGEST_WAIT = 4.0  # seconds that a landing waits to be still and clear of the other drone
+SLACK = 12.0  # seconds beyond the slowest descent, after which a landing goes on by dead reckoning
 DEEPEST = 1.5  # m below the take-off point; an estimate that sinks further is wrong
 BLOCKED = 0.35  # m that the waypoint may sink below a drone that has met something
 # The firmware stops the motors when its plan ends, wherever the drone is. So the plan ends under the floor,
@@ -26,7 +29,10 @@ MOST_UNANSWERED = 5  # pings that the firmware may echo without having accepted 
 
 def land(pilot: Pilot) -> Manoeuvre:
     """Stop, step aside from the other drone, descend, and shut down."""
+    deadline = pilot.now + SLACK + abs(pilot.state[2] - pilot.ground) / TOUCHDOWN
     for _ in itertools.takewhile(lambda _: not pilot.cut, _come_down(pilot)):
+        if pilot.now > deadline and not pilot.handed_over:
+            pilot.disbelief = pilot.disbelief or "estimate does not show it landing"
         yield
     pilot.airborne, pilot.spool = False, None
     if pilot.engaged:
@@ -52,20 +58,42 @@ def _descend(pilot: Pilot) -> Manoeuvre:
         # A blind step aside overshoots, so it is taken towards the middle of the room.
         spot = pilot.other[:2] + capped((envelope.low + envelope.high)[:2] / 2 - pilot.other[:2], 0.1)
     while not _is_down(pilot):
-        waypoint, other, clear = pilot.carry_on(), pilot.other, True
-        if other is not None and (other[2] < pilot.state[2] or pilot.other_is_adrift):
-            spot = envelope.landing_spot(spot, other)
-            clear = math.dist(pilot.state[:2], other[:2]) > 0.8 * envelope.clearance
-        overdue = pilot.now - start > LONGEST_WAIT
-        if _should_hand_over(pilot) and (clear or overdue or other is None or other[2] > pilot.state[2]):
-            return  # the firmware lands straight down
-        # Dead reckoning drifts with time, so a blind descent does not slow down.
-        height = pilot.state[2] - pilot.ground
+        waypoint, height = pilot.carry_on(), pilot.state[2] - pilot.ground
+        keep_outs, overdue = _keep_outs(pilot), pilot.now - start > LONGEST_WAIT
+        spot = envelope.landing_spot(spot, keep_outs)
+        in_the_way = [each for each in keep_outs if each.covers(pilot.state)]
+        # The firmware lands straight down.
+        if _should_hand_over(pilot) and (
+            overdue or not any(each.is_below and not each.yields for each in in_the_way)
+        ):
+            return
+        is_clear = not any(each.is_below or height < LOW for each in in_the_way)
+        speed = math.hypot(*waypoint.velocity[:2]), math.hypot(*pilot.state[3:5]) * (height < LOW)
+        sinking = overdue or (is_clear and max(speed) < 1.1 * CRUISE)
+        # Dead reckoning drifts with time, so a blind descent is quick, and does not slow down.
         rate = DESCENT if pilot.stale else min(max(1.5 * height, TOUCHDOWN), DESCENT)
-        sinking = overdue or (clear and math.hypot(*waypoint.velocity[:2]) < 1.1 * CRUISE)
+        is_urgent = pilot.blind or waypoint.velocity[2] > 0.1
         sideways = capped(2 * (spot - waypoint.position[:2]), CRUISE)
-        pilot.send(pilot.moving(np.append(sideways, -rate * sinking)))
+        pilot.send(
+            pilot.moving(np.append(sideways, -rate * sinking), math.inf if is_urgent else SAFE_SINKING)
+        )
         yield
+
+
+def _keep_outs(pilot: Pilot) -> list[KeepOut]:
+    """The obstacles that it could come down on, and the other drone if that is below it or adrift."""
+    keep_outs = pilot.envelope.obstacles_under(pilot.state[2])
+    if (other := pilot.other) is not None:
+        is_below, partner = bool(other[2] < pilot.state[2]), pilot.partner
+        if is_below or (partner and partner.adrift):
+            yields = bool(
+                partner
+                and partner.airborne
+                and not partner.adrift
+                and partner.state[2] > partner.ground + LOW / 2
+            )
+            keep_outs.append(KeepOut(other[:2], pilot.envelope.clearance, is_below, yields))
+    return keep_outs
 
 
 def _is_down(pilot: Pilot) -> bool:

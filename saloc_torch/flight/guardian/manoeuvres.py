@@ -1,13 +1,14 @@
 """The steps of a flight before the tracking. Each sends one command, then yields until the next tick."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
 from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot, Spool
 from saloc_torch.flight.link.status import Status
@@ -18,6 +19,7 @@ CRUISE = 0.6  # m/s
 SPOOL_START, SPOOL_RATE = 0.5, 0.5  # of the expected weight, and per second
 LIFT_OFF_DELAY = 0.33  # seconds of spooling between carrying the weight and being off the ground
 EASED = 0.85  # of a thrust that may just have lifted the drone; it sets it down gently
+OVERSHOOT = 0.1  # m that a climb may pass its goal rather than brake hard
 ARRIVED, ALIGNED, LONGEST_SETTLING = 0.04, math.radians(5), 3.0
 CAUGHT_UP, LOOK_AHEAD, LONGEST_PURSUIT = 0.1, 0.5, 8.0  # m, seconds and seconds
 LONGEST_FADE = 2.5  # seconds; by then the firmware has stopped the motors, if it heard nothing
@@ -105,37 +107,44 @@ def take_to_the_air(pilot: Pilot, weight: float) -> None:
 
 
 def move_to(pilot: Pilot, goal: Array, settle: bool = False) -> Manoeuvre:
-    """Fly straight to `goal`, turning to +x. To settle is to wait there, for a while, until it is close."""
+    """Fly straight to `goal`, turning to its heading. To settle is to wait there, for a while, until it is close."""
     speed = min(CRUISE, 0.8 * pilot.envelope.limits.max_speed)
 
     def step() -> None:
         waypoint = pilot.carry_on()
-        waypoint.yaw = 0.0
-        pilot.send(pilot.moving(np.zeros(3) if pilot.stale else waypoint.velocity_towards(goal, speed)))
+        waypoint.yaw = pilot.heading
+        velocity, left = waypoint.velocity_towards(goal, speed), max(goal[2] - waypoint.position[2], 0)
+        velocity[2] = min(velocity[2], math.sqrt(1.5 * SAFE_SINKING * left))  # from which it can stop safely
+        sinking = max(1.2 * SAFE_SINKING, max(waypoint.velocity[2], 0) ** 2 / (2 * (left + OVERSHOOT)))
+        pilot.send(pilot.moving(np.zeros(3) if pilot.stale else velocity, sinking))
 
     while math.dist(pilot.carry_on().position, goal) > ARRIVED:
         step()
         yield
     for _ in seconds(pilot, LONGEST_SETTLING * settle):
-        if math.dist(pilot.state[:3], goal) < ARRIVED / 2 and abs(pilot.state[8]) < ALIGNED:
+        if math.dist(pilot.state[:3], goal) < ARRIVED / 2 and _is_aligned(pilot):
             return
         step()
         yield
 
 
-def catch_up(pilot: Pilot, offset: float) -> Manoeuvre:
-    """Fly to the point `offset` above a real target, which need not wait for it, and turn to +x."""
+def catch_up(pilot: Pilot, place: Callable[[Array], Array]) -> Manoeuvre:
+    """Fly to its `place` by a real target, which need not wait for it, and turn to its heading."""
     envelope = pilot.envelope
     for _ in seconds(pilot, LONGEST_PURSUIT):
         assert pilot.other is not None
-        waypoint, goal = pilot.carry_on(), pilot.other[:3] + np.array([0, 0, offset])
+        waypoint, goal = pilot.carry_on(), place(pilot.other[:3])
         within = envelope.inside(goal)
-        if math.dist(pilot.state[:3], within) < CAUGHT_UP and abs(pilot.state[8]) < ALIGNED:
+        if math.dist(pilot.state[:3], within) < CAUGHT_UP and _is_aligned(pilot):
             return
-        waypoint.yaw, ahead = 0.0, envelope.inside(goal + LOOK_AHEAD * pilot.other[3:])
+        waypoint.yaw, ahead = pilot.heading, envelope.inside(goal + LOOK_AHEAD * pilot.other[3:])
         velocity = waypoint.velocity_towards(ahead, min(2 * CRUISE, 0.7 * envelope.limits.max_speed))
         pilot.send(pilot.moving(np.zeros(3) if pilot.stale else velocity))
         yield
+
+
+def _is_aligned(pilot: Pilot) -> bool:
+    return abs(math.remainder(pilot.state[8] - pilot.heading, math.tau)) < ALIGNED
 
 
 def take_off(pilot: Pilot, height: float) -> Manoeuvre:

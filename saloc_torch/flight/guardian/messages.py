@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     start: Array | None
     """Where a scenario begins; None for a real target that we do not fly."""
     offset: float
+    """How far above its target the pursuer flies."""
     limits: SafetyLimits
     connect_timeout: float
     dry_run: bool

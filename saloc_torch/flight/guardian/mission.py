@@ -7,21 +7,17 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from saloc_torch.arrays import Array
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import firmware, reports
 from saloc_torch.flight.guardian.channel import Remote, Wires
 from saloc_torch.flight.guardian.chase import Chase
+from saloc_torch.flight.guardian.departure import Departure
 from saloc_torch.flight.guardian.ending import reason_for
 from saloc_torch.flight.guardian.envelope import Envelope
-from saloc_torch.flight.guardian.first_centimetres import prove_motion_capture
 from saloc_torch.flight.guardian.journal import Journal
-from saloc_torch.flight.guardian.manoeuvres import arm, catch_up, move_to, take_off
 from saloc_torch.flight.guardian.messages import Checked, Go, Plan
 from saloc_torch.flight.guardian.pilot import Pilot
-from saloc_torch.flight.guardian.preflight import check_path, wait_until_ready
+from saloc_torch.flight.guardian.preflight import wait_until_ready
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.guardian.target import RealTarget, samples_from_link
@@ -40,7 +36,6 @@ class Mission:
 
     def __init__(self, plan: Plan, wires: Wires, clock: Clock, resources: contextlib.ExitStack) -> None:
         self._plan, self._clock, self._tracker = plan, clock, Remote(wires.tracker, clock)
-        self._envelope = Envelope(plan.limits, plan.drones[0].problem.max_tilt)
         self._checked, self._has_tracked = -math.inf, False
         self._pilots: list[Pilot] = []
         self._warnings: list[str] = []
@@ -55,7 +50,8 @@ class Mission:
             else None
         )
         for name, uri, profile, problem in plan.drones:
-            self._pilots.append(pilot := Pilot(name, link_to(uri), profile, problem, self._envelope))
+            envelope = Envelope(plan.limits, problem.max_tilt, plan.drones[0].problem.obstacles)
+            self._pilots.append(pilot := Pilot(name, link_to(uri), profile, problem, envelope))
             self._warnings += firmware.check_version(pilot.link, profile)
         if stream:
             resources.callback(stream.listeners.clear)  # before the links close
@@ -68,7 +64,7 @@ class Mission:
             self._target = RealTarget(functools.partial(samples_from_link, link, plan.limits.max_variance))
         elif len(self._pilots) > 1:
             self._target = RealTarget(lambda: [Sample(at, state[:3]) for at, state in self._pilots[1].fresh])
-        if self._target and plan.offset > 0:
+        if self._target and plan.offset > 0 and not plan.drones[0].problem.follow.distance:
             self._warnings += firmware.flow_deck_warnings(self._pilots[0].link)
 
     def _use_motion_capture(self, stream: Stream) -> None:
@@ -87,9 +83,12 @@ class Mission:
             firmware.check_estimator(pilot.link)
         wait_until_ready(self._pilots, self._target, self._clock)
         self._checked = self._clock.now()
-        if self._plan.start is None:
-            check_path("A pursuer over the target", np.zeros(1), self._over_target()[None], self._envelope)
-        return Checked([*map(reports.standing, self._pilots), *self._notes()], self._starts())
+        target = self._plan.start
+        if target is None and self._target:
+            target = self._target.motion(self._checked)
+        assert target is not None
+        self._departure = Departure(self._plan, self._pilots, target[:3], is_real=bool(self._target))
+        return Checked([*map(reports.standing, self._pilots), *self._notes()], self._departure.starts)
 
     def prepare(self, go: Go) -> Recorder:
         """The last steps at which a flight can still be refused."""
@@ -137,39 +136,16 @@ class Mission:
             )
 
     def _take_off_and_track(self, supervisor: Supervisor, record: Record) -> None:
-        pilots = self._pilots
         supervisor.tick()
         if not self._plan.dry_run:
-            supervisor.announce("Arming.")
-            supervisor.perform(*map(arm, pilots))
-            supervisor.announce("Taking off.")
-            prove_motion_capture(supervisor)
-            # Two drones reach their own heights before either moves sideways, so their paths cannot cross.
-            supervisor.perform(*map(take_off, pilots, (start[2] for start in self._starts())))
-            supervisor.announce("Moving to the start.")
-            if self._plan.start is None:
-                supervisor.perform(catch_up(pilots[0], self._plan.offset))
-            else:
-                supervisor.perform(*map(functools.partial(move_to, settle=True), pilots, self._starts()))
+            self._departure.fly(supervisor)
         supervisor.tick()
         supervisor.announce("Tracking.")
         self._has_tracked = True
-        Chase(supervisor, self._tracker, math.copysign(1, self._plan.offset) if self._target else 0).run(
-            record
-        )
+        # At a smaller offset, the MPC's `keep_away` holds the separation.
+        is_stacked = self._target and abs(self._plan.offset) > self._pilots[0].envelope.gap - 1e-9
+        Chase(supervisor, self._tracker, math.copysign(1, self._plan.offset) if is_stacked else 0).run(record)
 
     def _notes(self) -> list[str]:
         changes = [] if self._plan.dry_run else [firmware.changes(pilot.link) for pilot in self._pilots]
         return list(dict.fromkeys(sum(changes, self._warnings)))
-
-    def _over_target(self) -> Array:
-        place = self._plan.start
-        if place is None and self._target:
-            place = self._target.motion(self._clock.now())
-        assert place is not None
-        return place[:3] + np.array([0, 0, self._plan.offset if self._target else 0])
-
-    def _starts(self) -> list[Array]:
-        """Where each pilot begins to track."""
-        flown = [self._plan.start] if self._plan.start is not None and len(self._pilots) > 1 else []
-        return [self._envelope.inside(self._over_target()), *flown]

@@ -17,10 +17,12 @@ from saloc_torch.flight.profiles import DroneProfile
 
 STALE_AFTER = 0.2  # seconds beyond the link's latency
 DEAF_AFTER = 0.4  # seconds beyond the round trip
+SHORT_FADE = 0.5  # seconds
 LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explain
 LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
 OFF_THE_GROUND = 0.02  # m
 YAW_GAIN, MAX_YAW_RATE = 2.0, math.radians(90)
+MAX_FACING_RATE = math.radians(150)
 
 
 class Spool(NamedTuple):
@@ -60,10 +62,12 @@ class Pilot:
         """The state (9,) that it will have when this tick's command arrives."""
         self.now, self.dt = self.reading.time, 0.0
         self.ground = float(self.state[2])
+        self.heading = 0.0
+        """The yaw with which it begins to track."""
         self.other: Array | None = None
         """The position and velocity (6,) of the real drone that it must keep away from."""
-        self.other_is_adrift = False
-        """Whether that drone cannot be steered around this one."""
+        self.partner: Pilot | None = None
+        """That drone, if we fly it too."""
         self.command = np.zeros(4)
         self.waypoint: Waypoint | None = None
         self._last_out_of_touch = -math.inf
@@ -86,6 +90,23 @@ class Pilot:
         """Whether our packets seem not to arrive."""
         return self.now - self.link.last_heard > 2 * self.link.latency + DEAF_AFTER
 
+    @property
+    def in_long_fade(self) -> bool:
+        """Whether it has been silent or deaf for longer than a fade that is simply ridden out."""
+        link = self.link
+        silent, unanswered = (
+            self.now - link.latest.time - link.latency,
+            self.now - link.last_heard - 2 * link.latency,
+        )
+        return (
+            silent > SHORT_FADE or unanswered > 1.5 * SHORT_FADE
+        )  # an echo waits behind all that was held up
+
+    @property
+    def adrift(self) -> bool:
+        """Whether it is in the air, and cannot be steered around another."""
+        return self.airborne and (self.handed_over or self.in_long_fade or self.blind)
+
     def update(self, now: float) -> None:
         """Take in what the drone has reported."""
         out_of_touch = self.stale or self.deaf
@@ -100,9 +121,9 @@ class Pilot:
             self.waypoint = None  # the drone may not have followed it
 
     def state_at(self, time: float) -> Array:
-        return self.reckoner.state_at(time) if self.airborne else self.reading.state
+        return self.reckoner.state_at(time) if self.airborne and not self.handed_over else self.reading.state
 
-    def send(self, command: Array) -> Array:
+    def send(self, command: Array, facing: bool = False) -> Array:
         """Send a command (4,) within the limits of tilt and thrust, and return it as sent."""
         if not math.isfinite(command.sum()):
             raise FloatingPointError("The command is not finite.")
@@ -112,7 +133,10 @@ class Pilot:
         elif self.engaged and not self.released:
             roll, pitch, yaw, thrust = command.tolist()
             turn = math.remainder(yaw - self.state[8], math.tau) if self.airborne and not self.stale else 0
-            yaw_rate = min(max(YAW_GAIN * turn, -MAX_YAW_RATE), MAX_YAW_RATE)
+            # An MPC that faces its target counts on yaw to follow as fast as roll and pitch do.
+            lag = self.reckoner.model.attitude_lag
+            rate, most = (turn / lag, MAX_FACING_RATE) if facing else (YAW_GAIN * turn, MAX_YAW_RATE)
+            yaw_rate = min(max(rate, -most), most)
             self.link.send(roll, pitch, yaw_rate, self._profile.command(thrust))
             self.reckoner.commanded(self.now + self.link.latency, command)
         return command
@@ -125,10 +149,10 @@ class Pilot:
         self.waypoint = self.waypoint or Waypoint(self.state, self.envelope.braking)
         return self.waypoint
 
-    def moving(self, velocity: Array) -> Array:
+    def moving(self, velocity: Array, sinking: float = math.inf) -> Array:
         """The command that eases it towards a velocity."""
         waypoint = self.carry_on()
-        waypoint.advance(velocity, self.dt)
+        waypoint.advance(velocity, self.dt, sinking)
         return steer(self.state, waypoint, self.reckoner.model, self.problem.max_tilt)
 
     def _accept(self, reading: Reading) -> bool:

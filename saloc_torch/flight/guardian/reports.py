@@ -28,9 +28,9 @@ def landing(pilots: list[Pilot], began: float) -> list[str]:
             news.append(f"The {name}'s firmware has taken over, and lands it.")
         elif pilot.handed_over:
             news.append(f"Asking the {name}'s firmware to land it.")
-        elif pilot.deaf:
+        elif pilot.in_long_fade:
             news.append(f"The {name} does not answer. Trying to land it.")
-        elif link.last_heard >= began:
+        elif link.last_heard >= began and not pilot.deaf:
             steered.append(name)
     if steered and (news or len(steered) == len(pilots)):
         news.append("Landing." if len(steered) == len(pilots) else f"Landing the {steered[0]}.")

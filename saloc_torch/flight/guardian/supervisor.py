@@ -18,7 +18,6 @@ from saloc_torch.sightings import TICK
 TUMBLE = math.radians(70)
 TILT_ALLOWANCE = math.radians(25)  # beyond the commanded limit
 SPEED_ALLOWANCE = 0.75  # m/s beyond the limit
-SHORT_FADE = 0.5  # seconds beyond the link's latency that the tracking goes on without news
 FORGIVENESS = 0.25  # of the time without a doubt, so that one that comes and goes still adds up
 
 
@@ -167,14 +166,11 @@ class Supervisor:
 
     def _watch_link(self, pilot: Pilot) -> None:
         """A short fade is ridden out in silence, but counts, so that many add up to a failing link."""
-        link, lasted = pilot.link, False
+        lasted = False
         if pilot.stale and not pilot.disbelief:
-            gap = self.now - pilot.reading.time - link.latency
-            lasted = self.doubt(f"The {pilot.name}'s state is stale.", hold=gap > SHORT_FADE)
+            lasted = self.doubt(f"The {pilot.name}'s state is stale.", hold=pilot.in_long_fade or pilot.blind)
         elif pilot.deaf:
-            gap = self.now - link.last_heard - 2 * link.latency
-            # An echo waits behind all that a fade has held up.
-            lasted = self.doubt(f"The {pilot.name} does not hear our commands.", hold=gap > 1.5 * SHORT_FADE)
+            lasted = self.doubt(f"The {pilot.name} does not hear our commands.", hold=pilot.in_long_fade)
         pilot.link_is_failing |= lasted and not pilot.blind
 
     def _watch_feed(self, pilot: Pilot, feed: PoseFeed) -> None:
@@ -198,9 +194,7 @@ class Supervisor:
             pursuer.other = flown[0].state[:6] if flown else self.target.motion(self.now)
         for pilot in flown:
             pilot.other = pursuer.state[:6]
-            pilot.other_is_adrift = pursuer.airborne and (
-                pursuer.handed_over or pursuer.deaf or pursuer.blind
-            )
+            pilot.partner, pursuer.partner = pursuer, pilot
         other = pursuer.other
         if pursuer.airborne and other is not None:
             if math.dist(pursuer.state[:3], other[:3]) < self.limits.separation:
