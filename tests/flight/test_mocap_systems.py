@@ -98,7 +98,7 @@ def test_a_pose_comes_in_metres_and_right_handed(server):
         if listener.type == socket.SOCK_STREAM:
             listener.listen()
         threading.Thread(target=serve, daemon=True).start()
-        with Stream(MocapSettings(uri=uri, body="cf1"), 30, Clock()) as stream:
+        with contextlib.closing(Stream(MocapSettings(uri=uri, body="cf1"), 30, Clock())) as stream:
             pose = stream.bodies["cf1"].poses[-1]
     assert pose.position == pytest.approx(POSITION) and pose.attitude == pytest.approx(ATTITUDE, abs=1e-5)
 
@@ -108,7 +108,9 @@ def test_optitrack_with_either_axis_up(up):
     settings = EmulatorSettings(port=0, start=(1, -2), heading=120, mocap=True, cameras={"port": 0, "up": up})
     with Emulator(settings) as emulator:
         uri = emulator.cameras.server.uri.replace("127.0.0.1", "localhost")
-        with Stream(MocapSettings(uri=uri, body="cf1", target="rover", up=up), 30, Clock()) as stream:
+        with contextlib.closing(
+            Stream(MocapSettings(uri=uri, body="cf1", target="rover", up=up), 30, Clock())
+        ) as stream:
             pose = stream.bodies["cf1"].poses[-1]
     assert pose.position == pytest.approx([1, -2, 0], abs=0.002)
     assert pose.attitude == pytest.approx([0, 0, math.radians(120)], abs=0.04)

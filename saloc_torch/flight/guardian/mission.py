@@ -44,11 +44,9 @@ class Mission:
         def link_to(uri: str) -> Link:
             return resources.enter_context(Link(uri, plan.connect_timeout, clock))
 
-        stream = (
-            resources.enter_context(Stream(plan.mocap, plan.connect_timeout, clock))
-            if plan.mocap.uri
-            else None
-        )
+        stream = Stream(plan.mocap, plan.connect_timeout, clock) if plan.mocap.uri else None
+        if stream:
+            resources.callback(stream.close)
         for name, uri, profile, problem in plan.drones:
             envelope = Envelope(plan.limits, problem.max_tilt, plan.drones[0].problem.obstacles)
             self._pilots.append(pilot := Pilot(name, link_to(uri), profile, problem, envelope))

@@ -9,7 +9,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Self
 
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.flight.clock import Clock
@@ -55,12 +54,6 @@ class Stream:
         except BaseException:
             self.close()
             raise
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self.close()
 
     def close(self) -> None:
         with self._process:
