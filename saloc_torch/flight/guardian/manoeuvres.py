@@ -107,7 +107,7 @@ def take_to_the_air(pilot: Pilot, weight: float) -> None:
 
 
 def move_to(pilot: Pilot, goal: Array, settle: bool = False) -> Manoeuvre:
-    """Fly straight to `goal`, turning to its heading. To settle is to wait there, for a while, until it is close."""
+    """Fly straight to `goal`, turning to its heading. To settle is to wait there until it is close."""
     speed = min(CRUISE, 0.8 * pilot.envelope.limits.max_speed)
 
     def step() -> None:

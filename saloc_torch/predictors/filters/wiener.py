@@ -71,8 +71,8 @@ class WienerBank(Predictor):
     """A Hedge over fixed Wiener filters, each the best linear forecast for one spectrum.
 
     About once a step, the filters are weighted by their likelihood and their discounted errors. Choosing
-    among filters takes far less data than fitting one, and all of them are stable. The first two axes count as
-    level, and share their weights; the height has its own.
+    among filters takes far less data than fitting one, and all of them are stable. The first two axes
+    count as level, and share their weights; the height has its own.
     """
 
     past: Tensor
