@@ -107,4 +107,4 @@ def _on_fitted_line(samples: Iterable[Sample], time: float) -> Array:
     times, positions = (np.array(column) for column in zip(*samples, strict=True))
     middle = times.mean()
     apart = times - middle
-    return (1 / len(times) + apart * ((time - middle) / apart.dot(apart))) @ positions
+    return (positions.T @ (1 / len(times) + apart * ((time - middle) / apart.dot(apart)))).T

@@ -44,7 +44,9 @@ HEAD_START = {"wiener": 100.0, "rff-axes": 100.0}  # they weigh noise against mo
 ADAPTIVE_PARTS = ("imm", "wiener", *REGRESSIONS, "recall", "rff")
 
 NETWORK_FIT = {
-    "network-fit": Member(NEURAL, {"network": 100, "axis-rff": 5500}, memory=100),
+    "network-fit": replace(
+        REGRESSIONS["rff-axes"], base=NEURAL, ridges={"network": 100, **REGRESSIONS["rff-axes"].ridges}
+    ),
 }
 NETWORK_PRIOR = {"network": 5.0, "network-fit": 5.0}
 NETWORK_HEAD_START = {"network": 100.0, "network-fit": 100.0}

@@ -76,24 +76,26 @@ class ConformalRadius(OnlineModule):
         noise_per_scatter = (
             NOISE_WEIGHT * self.noise_ratios[min(round(self.sampling.interval), self.reach) - 1]
         )
+        # Conformal prediction's n / (n + 1) for few checks: forecasts that overlap count as one.
+        allowed = self.allowed * self.ticks / (self.ticks + self.delay)
         if not KERNEL.took_tick(
-            self, position=position, forecast=forecast, noise_per_scatter=noise_per_scatter
+            self, position=position, forecast=forecast, allowed=allowed, noise_per_scatter=noise_per_scatter
         ):
-            self._update_in_torch(position.detach(), forecast.detach(), noise_per_scatter)
+            self._update_in_torch(position.detach(), forecast.detach(), allowed, noise_per_scatter)
         if stale:
             self.keep(
                 bounds=torch.cat((self.bounds[:, :-1], aged(self.bounds[:, -2], self.stride)[:, None]), dim=1)
             )
         self._count_tick()
 
-    def _update_in_torch(self, position: Tensor, forecast: Tensor, noise_per_scatter: float) -> None:
+    def _update_in_torch(self, position: Tensor, forecast: Tensor, allowed: float, noise_per_scatter: float) -> None:
         readings = pushed(self.readings, position)
         middle = readings[:, self.reach : self.reach + 1]
         off_middle = ((readings - middle) * self.smoother).sum(1, keepdim=True)
         due, bound = self.issued[:, self.due, self.steps], self.bounds[:, self.due, self.steps]
         error = torch.linalg.vector_norm(due - middle - off_middle, dim=-1).nan_to_num(0, 0, 0)
         missed = (error > bound).to(error.dtype)
-        log_factor = self.log_factor.add(missed - self.allowed, alpha=CALIBRATION_RATE * self.dt)
+        log_factor = self.log_factor.add(missed - allowed, alpha=CALIBRATION_RATE * self.dt)
         log_usual_error = self.log_usual_error.exp().lerp(error + TINY, min(1, self.dt / ERROR_MEMORY)).log()
         way = torch.linalg.vector_norm(position - readings[:, 0], dim=-1, keepdim=True)
         ways = way * (self.steps + 1) * (self.stride / max(1, min(self.ticks, 2 * self.reach)))

@@ -7,6 +7,7 @@ PREDICTORS = Registry(
     "saloc_torch.predictors",
     {
         "adaptive": "saloc_torch.predictors.presets:adaptive",
+        "pretrained": "saloc_torch.predictors.presets:pretrained",
         "paper": "saloc_torch.predictors.rff.paper:paper",
         "hold": "saloc_torch.predictors.filters.hold:Hold",
         "rff": "saloc_torch.predictors.rff.bank:RFF",

@@ -70,7 +70,7 @@ class FilterTable(nn.Module):
 class WienerBank(Predictor):
     """A Hedge over fixed Wiener filters, each the best linear forecast for one spectrum.
 
-    About once a step, the filters are weighted by their likelihood and their discounted errors. Choosing
+    Every step or two, the filters are weighted by their likelihood and their discounted errors. Choosing
     among filters takes far less data than fitting one, and all of them are stable. The first two axes
     count as level, and share their weights; the height has its own.
     """
@@ -127,12 +127,17 @@ class WienerBank(Predictor):
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         past, here, span = pushed(self.past, position), position.unsqueeze(1), self.sampling.span
         relative = (past - here).mT
-        if span and (self.ticks % self.stride < span or self.ticks < self.stride):
+        if span and (self.ticks % self._round_ticks < span or self.ticks < self.stride):
             self._reweigh(relative)
         self.keep(past=past, ahead=here + (relative.unsqueeze(2) @ self.blend).squeeze(2).mT)
 
     def forecast(self) -> Tensor:
         return self.ahead
+
+    @property
+    def _round_ticks(self) -> int:
+        """Rounds are dear, and can be rarer once the weights have settled."""
+        return self.stride * (1 if self.ticks * self.dt < WARM_UP else 2)
 
     def _reweigh(self, relative: Tensor) -> None:
         """One round, on the past (streams, dim, ticks) less the present position."""
@@ -166,7 +171,7 @@ class WienerBank(Predictor):
         misses = (self.pending[:, due, self.leads] - moved) * ((issued > 0) & (issued <= latest)).view(
             -1, 1, 1
         )
-        squares, elapsed = misses * misses + TINY**2, self.dt * max(self.stride, self.sampling.span)
+        squares, elapsed = misses * misses + TINY**2, self.dt * max(self._round_ticks, self.sampling.span)
         share = running_share(elapsed / UNIT_MEMORY, self.ticks // self.stride)
         usual = self.usual.lerp(squares.mean(3, keepdim=True), share)
         # Over the usual error, and not its square: a calm spell counts for something, but for less.

@@ -1,5 +1,7 @@
 """The network of `pretrained`: from ten seconds of readings to the next second."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -107,13 +109,19 @@ class MotionNetwork(nn.Module):
         agility = torch.linalg.vector_norm(changes, dim=1, keepdim=True) + 0.005
         sizes = torch.cat((agility, character[:, -1:] / speed, age.clamp(max=TICK * WINDOW) + 0.05), dim=1)
         inputs = (velocities.flatten(1).asinh(), 7 * changes / agility, character[:, :-1], 0.5 * sizes.log())
-        hidden = self.entry(torch.cat(inputs, dim=1))
+        hidden = self.entry.forward(torch.cat(inputs, dim=1))
         for widen, narrow in zip(self.widen, self.narrow, strict=True):
-            gate, value = widen(functional.rms_norm(hidden, (WIDTH,))).chunk(2, dim=1)
-            hidden = hidden + narrow(functional.silu(gate) * value)
-        answer = self.exit(functional.rms_norm(hidden, (WIDTH,)))
+            gate, value = _of_normalised(widen, hidden).chunk(2, dim=1)
+            hidden = hidden + narrow.forward(functional.silu(gate) * value)
+        answer = _of_normalised(self.exit, hidden)
 
         taps = answer[:, 3 * HORIZON :].view(-1, 2, VELOCITIES, TAP_SETS)
         tapped = torch.cat((velocities[:, :2] @ taps[:, 0], velocities[:, 2:] @ taps[:, 1]), dim=1)
         moves = (tapped @ self.tap_shapes).add(answer[:, : 3 * HORIZON].view(-1, 3, HORIZON), alpha=0.3)
         return rotation.mT @ moves * speed.unsqueeze(1)
+
+
+def _of_normalised(layer: Any, hidden: Tensor) -> Tensor:
+    """`layer(rms_norm(hidden))` in half the calls, which cost a single stream more than its arithmetic."""
+    unit = hidden / torch.linalg.vector_norm(hidden, dim=1, keepdim=True)
+    return torch.addmm(layer.bias, unit, layer.weight.T, alpha=WIDTH**0.5)
