@@ -32,13 +32,17 @@ FEW = 3  # tracks of each family, for the parts that try many methods
 def scores(method: Any, sensor: str, paths: Sequence[Path], out: Path) -> list[Result]:
     """A row for each track, from its first 50 s."""
     label = method if isinstance(method, str) else method["label"]
-    file, flags = out / f"{sensor}, {label}, {len(paths)}.json", {"duration": 50, "seed": 1, **SENSORS[sensor]}
+    file, flags = (
+        out / f"{sensor}, {label}, {len(paths)}.json",
+        {"duration": 50, "seed": 1, **SENSORS[sensor]},
+    )
     if not file.exists():
         rows = (
             fitted_rows(method, paths, flags)
             if method in FILTERS
             else [
-                saloc_torch.forecast(path, method, **flags) | {"family": path.parent.name, "status": "finished"}
+                saloc_torch.forecast(path, method, **flags)
+                | {"family": path.parent.name, "status": "finished"}
                 for path in paths
             ]
         )
@@ -49,9 +53,7 @@ def scores(method: Any, sensor: str, paths: Sequence[Path], out: Path) -> list[R
 def against_rivals(methods: Iterable[Any], sensor: str, paths: Sequence[Path], out: Path) -> Families:
     """The methods, after the rival that is best in each family."""
     rivals = Families([row for name in RIVALS for row in scores(name, sensor, paths, out)])
-    best = {
-        family: min(RIVALS, key=lambda name: rivals.error(name, family).mean) for family in rivals.names
-    }
+    best = {family: min(RIVALS, key=lambda name: rivals.error(name, family).mean) for family in rivals.names}
     print(f"\n{sensor}: the best rivals are {best}")
     rows = [row | {"method": BEST} for row in rivals.rows if row["method"] == best[row["family"]]]
     return Families(rows + [row for method in methods for row in scores(method, sensor, paths, out)])
@@ -75,7 +77,9 @@ def sensors(paths: Sequence[Path], out: Path) -> None:
     for sensor in SENSORS:
         show_ratios(families := against_rivals(OURS, sensor, paths, out))
         for method in OURS:
-            show(f"{method}, coverage", (f"{families.coverage(method, each):.1%}" for each in families.columns))
+            show(
+                f"{method}, coverage", (f"{families.coverage(method, each):.1%}" for each in families.columns)
+            )
 
 
 def experts(paths: Sequence[Path], out: Path) -> None:

@@ -31,7 +31,9 @@ def fitted_rows(name: str, paths: Sequence[Path], flags: dict[str, Any]) -> list
     for path, family, (whole, early) in zip(paths, families.tolist(), errors, strict=True):
         best = np.argmin(sum(logs for other, logs in by_family.items() if other != family))
         about = {"method": name, "family": family, "file": str(path), "status": "finished"}
-        rows.append(about | {"gain": GAINS[best], "prediction_error": whole[best], "early_error": early[best]})
+        rows.append(
+            about | {"gain": GAINS[best], "prediction_error": whole[best], "early_error": early[best]}
+        )
     return rows
 
 

@@ -21,7 +21,7 @@ from saloc_torch.predictors.rff.paper import paper as paper  # stored class path
 REGRESSIONS = {
     "rff-axes": Member(
         SPECTRAL,
-        {"disagreement": 120, "braking": 320, "axis-rff": 5500, "shape-rff": 4500, "velocities": 3000},
+        {"disagreement": 120, "braking": 320, "axis-rff": 1400, "shape-rff": 1100, "velocities": 3000},
         memory=100,
         history=3,
     ),

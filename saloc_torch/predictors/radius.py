@@ -88,7 +88,9 @@ class ConformalRadius(OnlineModule):
             )
         self._count_tick()
 
-    def _update_in_torch(self, position: Tensor, forecast: Tensor, allowed: float, noise_per_scatter: float) -> None:
+    def _update_in_torch(
+        self, position: Tensor, forecast: Tensor, allowed: float, noise_per_scatter: float
+    ) -> None:
         readings = pushed(self.readings, position)
         middle = readings[:, self.reach : self.reach + 1]
         off_middle = ((readings - middle) * self.smoother).sum(1, keepdim=True)

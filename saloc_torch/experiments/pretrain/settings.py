@@ -9,7 +9,7 @@ from saloc_torch.experiments.run_settings import Seed
 from saloc_torch.settings import Settings
 from saloc_torch.tracks.options import TrackOptions
 
-STEPS, FINE_STEPS = 9000, 600
+STEPS, FINE_STEPS = 18000, 600
 LEARNING_RATE, FINE_LEARNING_RATE = 2e-3, 2e-4
 
 
@@ -21,7 +21,7 @@ class PretrainSettings(Settings):
     track: TrackOptions = Field(default_factory=TrackOptions)
     """How to read them."""
     steps: Annotated[int, Field(ge=1, le=100_000_000)] | None = None
-    """Steps of the optimiser: by default 9000, or 600 to fine-tune."""
+    """Steps of the optimiser: by default 18000, or 600 to fine-tune."""
     learning_rate: Annotated[float, Field(gt=0, le=1)] | None = None
     """The largest step size: by default 0.002, or 0.0002 to fine-tune."""
     seed: Seed = 0

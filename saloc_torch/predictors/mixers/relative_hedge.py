@@ -18,7 +18,7 @@ UNIT_MEMORY = 0.6  # seconds
 MOST_BEHIND = 1.35  # times the least error; bounded, so that an expert that was hopeless can soon lead
 LEAD_POWER = 1.5
 WARM_UP = 1.5  # seconds over which the power grows; the first errors say little
-HEAD_START_TIME = 0.8  # seconds in which the logarithm of a head start falls by e
+HEAD_START_TIME = 0.4  # seconds in which the logarithm of a head start falls by e
 KERNEL = Kernel(globals())
 
 
@@ -33,7 +33,7 @@ class RelativeHedge(Mixer):
         memory: seconds after which an error counts e times less.
         power: at 26, an expert with 5% more error than another has about a quarter of its weight.
         prior: by expert's name; 1 for those that are not named.
-        head_start: a further factor on the prior, by name, that fades within a second or two.
+        head_start: a further factor on the prior, by name, that fades within a second.
     """
 
     scale_free = True
@@ -73,6 +73,9 @@ class RelativeHedge(Mixer):
         )
 
     def weigh(self, errors: Tensor) -> Tensor:
+        if (telling := self.ticks // (2 * self.stride)) < self.horizon:
+            # A forecast that looked further ahead than it had seen behind says little of its expert.
+            errors = errors * (self.steps < max(1, telling))
         share = running_share(self.dt / UNIT_MEMORY, self.ticks)
         trust = min(1, self.ticks * self.dt / WARM_UP)
         youth = math.exp(-self.ticks * self.dt / HEAD_START_TIME)
