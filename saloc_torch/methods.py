@@ -1,5 +1,6 @@
 """From a method's recipe to its predictor."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
     Args:
         method: a name such as "paper"; a class as "package.module:Class" or "file.py:Class"; a mapping
             with `name` and options; a YAML file that holds such a mapping; a `.ckpt` from `saloc tune`;
-            a class, or a function that makes a predictor; or a predictor, which is copied as it stands.
+            a `.npz` from `saloc pretrain`; a class, or a function that makes a predictor; or a predictor,
+            which is copied as it stands.
         options: `seed`, `dt`, `step`, `horizon`, `dim`, `coverage`, and the method's own.
 
     >>> import torch
@@ -55,6 +57,9 @@ def build(method: Recipe, share_experts: bool = False, /, **options: Any) -> Pre
 
         options.setdefault("label", method.label)
         return load_checkpoint(Path(method.name), **options | own)
+    if method.kind == "network":
+        preset = replace(method, kind="name", name="pretrained", options=own | {"weights": method.name})
+        return build(preset, **options)
     if method.kind == "object" and not callable(method.given):
         raise SalocError(
             f"A method is a name, a Predictor, or what makes one; not a {type(method.given).__name__}."

@@ -15,6 +15,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.settings import OBJECT_MARK, read_yaml
 
 CHECKPOINT_SUFFIX = ".ckpt"
+LEARNED = {CHECKPOINT_SUFFIX: "checkpoint", ".npz": "network"}  # files that are methods
 YAML_SUFFIXES = (".yaml", ".yml")
 
 
@@ -75,7 +76,7 @@ Choice = Annotated[
 class Recipe:
     """How to make a method or a scenario, from any folder: YAML is read in, and paths are absolute."""
 
-    kind: Literal["name", "class", "checkpoint", "track", "object"]
+    kind: Literal["name", "class", "checkpoint", "network", "track", "object"]
     name: str
     options: dict[str, Any]
     """A method's `experts` are recipes too."""
@@ -176,9 +177,9 @@ def _identify(head: str | Given, scenarios: Collection[str] | None) -> tuple[Any
     if isinstance(head, Given):
         return "object", head.name, head.name, None
     path = Path(head)
-    if scenarios is None and head.endswith(CHECKPOINT_SUFFIX):
-        # With its folder, since the stems of most checkpoints are alike.
-        return "checkpoint", (file := _pinned(path)), "/".join(Path(file).with_suffix("").parts[-2:]), file
+    if scenarios is None and (kind := LEARNED.get(path.suffix)):
+        # With its folder, since the stems of most such files are alike.
+        return kind, (file := _pinned(path)), "/".join(Path(file).with_suffix("").parts[-2:]), file
     if ":" in path.name and not path.exists():
         module, _, attribute = head.rpartition(":")
         code = _pinned(Path(module)) if module.endswith(".py") else None

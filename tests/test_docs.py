@@ -1,6 +1,7 @@
 """The examples in the README, the docs and examples/ work, and their links lead somewhere."""
 
 import importlib
+import itertools
 import re
 import runpy
 import shlex
@@ -14,7 +15,7 @@ from saloc_torch.cli.flags import parse
 from saloc_torch.experiments.compare.settings import CompareSettings
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 CHECKED_ELSEWHERE = ("play_gymnasium.py", "fly_rotorpy.py")
 EXAMPLES = [path for path in sorted((ROOT / "examples").glob("*.py")) if path.name not in CHECKED_ELSEWHERE]
 
@@ -52,13 +53,14 @@ def test_python_in_the_docs_runs(page, capsys):
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_documented_commands_parse_and_links_resolve(page):
     for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
         words = shlex.split(line.removesuffix("&"), comments=True)
         if words[:1] == ["saloc"] and "--config" not in words:
             command = importlib.import_module(f"saloc_torch.cli.{words[1]}")
-            settings = parse(command.SETTINGS, words[2:], line, "", getattr(command, "POSITIONAL", None))
+            flags = itertools.takewhile(lambda word: word != "--ros-args", words[2:])
+            settings = parse(command.SETTINGS, list(flags), line, "", getattr(command, "POSITIONAL", None))
             assert isinstance(settings, command.SETTINGS)
     for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / file if file else page

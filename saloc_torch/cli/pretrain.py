@@ -11,7 +11,7 @@ SETTINGS = PretrainSettings
 
 
 def main(settings: PretrainSettings) -> int:
-    from saloc_torch.experiments.pretrain.job import METHOD_FILE, Pretraining
+    from saloc_torch.experiments.pretrain.job import NETWORK_FILE, Pretraining
 
     job = Pretraining(settings)
     for warning in (
@@ -33,6 +33,6 @@ def main(settings: PretrainSettings) -> int:
         terminal.warn(
             "Training did not lower the validation error, so the network is as it was at the start."
         )
-    print(f"To use it:\n  {shlex.join(['saloc', 'run', '--method', str(job.folder / METHOD_FILE)])}")
+    print(f"To use it:\n  {shlex.join(['saloc', 'run', '--method', str(job.folder / NETWORK_FILE)])}")
     terminal.show_tensorboard(job.folder)
     return 0

@@ -86,3 +86,10 @@ def test_a_fast_sensors_samples_are_averaged_by_least_squares():
     given = np.array(resampler.positions(map(Sample, times, path)))
     np.testing.assert_allclose(given[-1], np.polyval(np.polyfit(times[-7:], path[-7:], 1), 2.0), atol=1e-9)
     assert (given - np.outer(times[::4], VELOCITY)).std() < 0.0015
+
+
+def test_streams_of_a_fast_sensor_are_fitted_each_by_itself():
+    times, positions = np.arange(0, 0.2, 0.005), np.random.default_rng(0).normal(size=(40, 5, 3))
+    together = Resampler(0.02).positions(map(Sample, times, positions))
+    alone = Resampler(0.02).positions(map(Sample, times, positions[:, 2]))
+    np.testing.assert_allclose(np.array(together)[:, 2], alone)

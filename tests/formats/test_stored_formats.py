@@ -1,4 +1,4 @@
-"""Files written by the first release. They must open in every later one, so never write them anew."""
+"""Files written by the release that brought their format. Never write them anew."""
 
 import shutil
 from pathlib import Path
@@ -42,3 +42,18 @@ def test_comparison_1_is_drawn_and_needs_no_run_redone(saloc):
     assert Comparison(CompareSettings.load("study/settings.yaml", out="study")).missing == []
     assert saloc("report", "study")[0] == 0
     assert "1 of 1 runs finished" in Path("study/report.html").read_text("utf-8")
+
+
+def test_forecast_benchmark_1_is_drawn(saloc):
+    shutil.copytree(SAMPLES / "forecast_1", "scores")
+    assert saloc("report", "scores")[0] == 0
+    assert "Error over that of hold" in Path("scores/report.html").read_text("utf-8")
+
+
+def test_network_1_gives_its_forecast():
+    """All its weights are 0, but for biases that send it on along its heading at 0.3 of its speed."""
+    model = make_predictor(SAMPLES / "network_1.npz", dim=2)
+    for tick in range(100):
+        model.update([0, 0.04 * tick])
+    ahead = model.expert_forecasts()[model.expert_names.index("network")] - model.position()
+    assert ahead[-1].tolist() == pytest.approx([0, 0.6], abs=0.02)

@@ -8,7 +8,7 @@ from saloc_torch import make_predictor
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-@pytest.mark.parametrize("method", ["paper", "adaptive", "mlp"])
+@pytest.mark.parametrize("method", ["paper", "adaptive", "pretrained", "mlp"])
 def test_cuda_agrees_with_the_cpu_and_never_synchronises(curve, method):
     here, there = make_predictor(method).double(), make_predictor(method).double().cuda()
     path = curve(120)

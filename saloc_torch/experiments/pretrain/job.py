@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-import yaml
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch.utils.data import DataLoader
 
 from saloc_torch.errors import SalocError
@@ -25,7 +23,7 @@ from saloc_torch.experiments.pretrain.data import (
     moments,
 )
 from saloc_torch.experiments.pretrain.module import Pretrainer
-from saloc_torch.experiments.tune.job import _as_a_library, _Events
+from saloc_torch.experiments.training import quiet_trainer
 from saloc_torch.forecasting.preparation import find_device
 from saloc_torch.predictors.neural.motion_network import MotionNetwork
 from saloc_torch.predictors.neural.weights import load_network, save_network
@@ -33,7 +31,7 @@ from saloc_torch.report.run_folder import write_whole
 from saloc_torch.tracks.reader import find_tracks, read_track
 from saloc_torch.tracks.track import Track
 
-NETWORK_FILE, METHOD_FILE, SETTINGS_FILE = "network.npz", "method.yaml", "pretraining.yaml"
+NETWORK_FILE, SETTINGS_FILE = "network.npz", "pretraining.yaml"
 VALIDATIONS = 10
 VALIDATION_CLIPS = 4 * CLIPS
 HELD_OUT_MOMENTS = 256  # from each stretch of a recording
@@ -67,30 +65,18 @@ class Pretraining:
         self.folder = folder = self.settings.out or new_folder("pretrain")
         folder.mkdir(parents=True, exist_ok=True)
         write_whole(folder / SETTINGS_FILE, self.settings.to_yaml())
-        method = {
-            "name": "pretrained",
-            "weights": str((folder / NETWORK_FILE).absolute()),
-            "label": folder.absolute().name,
-        }
-        write_whole(folder / METHOD_FILE, yaml.safe_dump(method, sort_keys=False))
         best = _KeepBest(folder / NETWORK_FILE, progress)
         batches = Batches(self.steps, self.settings.seed, [earlier for earlier, _ in self._stretches])
         validation = DataLoader[Moments](self._validation(), batch_size=None)  # type: ignore[arg-type]
-        with _as_a_library():
-            trainer = Trainer(
-                accelerator=self._device.type,
-                devices=[self._device.index or 0] if self._device.type == "cuda" else 1,
-                plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
-                max_epochs=1,
-                val_check_interval=math.ceil(self.steps / VALIDATIONS),
-                gradient_clip_val=1.0,
-                logger=_Events(folder, name="", version="", default_hp_metric=False),
-                callbacks=[best],
-                num_sanity_val_steps=0,
-                enable_checkpointing=False,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-            )
+        with quiet_trainer(
+            folder,
+            self._device,
+            max_epochs=1,
+            val_check_interval=math.ceil(self.steps / VALIDATIONS),
+            gradient_clip_val=1.0,
+            callbacks=[best],
+            enable_checkpointing=False,
+        ) as trainer:
             trainer.validate(self.module, validation, verbose=False)
             trainer.fit(self.module, DataLoader(batches, batch_size=None), validation)
         return best.losses

@@ -1,23 +1,18 @@
 """One tuning, from settings to best.ckpt or mpc.yaml."""
 
-import contextlib
-import logging
 import math
-import signal
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from saloc_torch.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.training import quiet_trainer
 from saloc_torch.experiments.tune import folder
 from saloc_torch.experiments.tune.data import MotionData
 from saloc_torch.experiments.tune.module import Tuner, natural_values
@@ -71,8 +66,19 @@ class Tuning:
                 folder.clear(self.folder)
             write_whole(self.folder / folder.SETTINGS_FILE, settings.to_yaml())
             best = _KeepBest(self.folder, progress)
-            with _as_a_library():
-                trainer = self._trainer(best)
+            latest = ModelCheckpoint(
+                self.folder,
+                Path(folder.LAST_FILE).stem,
+                enable_version_counter=False,
+                save_on_train_epoch_end=True,
+            )
+            with quiet_trainer(
+                self.folder,
+                self._device,
+                max_epochs=settings.epochs,
+                callbacks=[best, latest],
+                log_every_n_steps=1,
+            ) as trainer:
                 if not settings.resume:
                     trainer.validate(self.tuner, self.data, verbose=False)
                 last = self.folder / folder.LAST_FILE if settings.resume else None
@@ -80,32 +86,6 @@ class Tuning:
         except OSError as error:
             raise SalocError(f"Cannot write to {self.folder}: {error.strerror}.") from None
         return best.losses
-
-    def _trainer(self, best: Callback) -> Trainer:
-        last = ModelCheckpoint(
-            self.folder,
-            Path(folder.LAST_FILE).stem,
-            enable_version_counter=False,
-            save_on_train_epoch_end=True,
-        )
-        return Trainer(
-            accelerator=self._device.type,
-            devices=[self._device.index or 0] if self._device.type == "cuda" else 1,
-            plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
-            max_epochs=self.settings.epochs,
-            logger=_Events(self.folder, name="", version="", default_hp_metric=False),
-            callbacks=[best, last],
-            log_every_n_steps=1,
-            num_sanity_val_steps=0,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-
-
-class _Events(TensorBoardLogger):
-    def save(self) -> None:
-        """Flush, and write no hparams.yaml: the folder has its settings."""
-        self.experiment.flush()
 
 
 class _KeepBest(Callback):
@@ -143,20 +123,3 @@ def _check_epochs_left(last: Path, epochs: int) -> None:
         raise SalocError(f"{last} holds no optimiser to resume.")
     if epoch + 1 >= epochs:
         raise SalocError(f"{last.parent} has done {epoch + 1} epochs already. Ask for more with --epochs.")
-
-
-@contextlib.contextmanager
-def _as_a_library() -> Iterator[None]:
-    """Keep Lightning's tips off the terminal, and its exit on a signal from ending the caller's process."""
-    logger = logging.getLogger("lightning.pytorch")
-    level, interrupt = logger.level, signal.getsignal(signal.SIGINT)
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    except SystemExit:
-        signal.signal(signal.SIGINT, interrupt)
-        raise KeyboardInterrupt from None
-    finally:
-        logger.setLevel(level)
