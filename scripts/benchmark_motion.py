@@ -26,7 +26,7 @@ SENSORS: dict[str, dict[str, float]] = {
 }
 RIVALS, BEST = (*FILTERS, "plot"), "the best rival"
 OURS = ("adaptive", "pretrained")
-FEW = 3  # tracks of each family, for the parts that try many methods
+FEW = 2  # tracks of each family, for the ablation
 
 
 def scores(method: Any, sensor: str, paths: Sequence[Path], out: Path) -> list[Result]:

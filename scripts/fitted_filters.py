@@ -24,7 +24,7 @@ GAINS = 2.0 ** np.arange(-7, 7)  # factors on the process noise
 
 def fitted_rows(name: str, paths: Sequence[Path], flags: dict[str, Any]) -> list[Result]:
     """Each track's scores, at the gain that is best for the families that it is not in."""
-    errors = np.array([errors_by_gain(name, path, ForecastSettings(file=path, **flags)) for path in paths])
+    errors = np.array([errors_by_gain(name, path, ForecastSettings(file=[path], **flags)) for path in paths])
     families = np.array([path.parent.name for path in paths])
     by_family = {family: np.log(errors[families == family, 0]).mean(0) for family in families}
     rows = []
