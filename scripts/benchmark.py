@@ -148,6 +148,21 @@ def broken_graphs() -> None:
         compare({f"{name}, eager": stepping(make()), f"{name}, compiled": compiled_stepping(make(), False)})
 
 
+def kernels() -> None:
+    """adaptive without each of its C kernels"""
+    steps = {"with all": stepping(saloc_torch.make_predictor())}
+    for part in ("Guard", "ScaledIMM", "MotionFeatures", "Recall", "RelativeHedge", "ConformalRadius"):
+        model = saloc_torch.make_predictor()
+        (module,) = (
+            each
+            for each in model.modules()
+            if type(each).__name__ == part and (part != "Guard" or each is model.guard)
+        )
+        vars(module)["native"] = False
+        steps[f"{part} in torch"] = stepping(model)
+    compare(steps | {"all in torch": stepping(saloc_torch.make_predictor(native=False))}, rounds=24)
+
+
 def experts() -> None:
     """many predictors"""
     steps = {"NumPy loop, 64": stepping(LoopPaper(bank(64))), "64": stepping(pool(64))}
@@ -209,11 +224,12 @@ def methods() -> None:
         "gru",
         "modl",
         "adaptive",
+        "pretrained",
     )
     for name, times in in_turns(
-        {name: stepping(saloc_torch.make_predictor(name)) for name in names}, 16
+        {name: stepping(saloc_torch.make_predictor(name)) for name in names}, 32
     ).items():
-        print(f"  {name:<44}{np.median(times):9.3f} ms")
+        print(f"  {name:<44}{np.median(times):9.3f} ms; {times.mean():.3f} on average")
 
 
 def simulation() -> None:
@@ -227,16 +243,29 @@ def simulation() -> None:
 
 
 def memory() -> None:
-    """the process's memory in a run ten times the usual length"""
+    """the process's memory while a Tracker with adaptive records an hour"""
+    drone = NominalPlant(at_rest(PATH[0]), saloc_torch.DroneModel())
+    with tempfile.TemporaryDirectory() as folder, saloc_torch.Tracker(out=folder) as tracker:
+        for tick in range(round(3600 / TICK) + 1):
+            tracker.observe(tick * TICK, PATH[tick % len(PATH)])
+            drone.apply(tracker.command(tick * TICK, drone.state()))
+            if (now := round(tick * TICK, 6)) in (90, 900, 3600):
+                print(f"  at {now:4.0f} s: {psutil.Process().memory_info().rss / 2**20:.1f} MiB", flush=True)
 
-    def note(now: float) -> None:
-        if now in (90, 450, 899):
-            print(f"  at {now:3.0f} s: {psutil.Process().memory_info().rss / 2**20:.1f} MiB")
 
+def sweep() -> None:
+    """a comparison with eight seeds on one core, and its runs one by one"""
+    methods, scenarios = ["paper", "plot", "imm"], ["lemniscate", "random-walk", "adversarial"]
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
-        Simulation(RunSettings(duration=900, out=Path(folder))).run(note)
-        print(f"  {900 / (time.perf_counter() - started):.1f} × real time")
+        for number, (method, scenario, seed) in enumerate(itertools.product(methods, scenarios, range(8))):
+            out = Path(folder, str(number))
+            settings = RunSettings(method=method, scenario=scenario, seed=seed, duration=20, out=out)
+            Simulation(settings).run(draw=False)
+        middle = time.perf_counter()
+        out = Path(folder, "study")
+        saloc_torch.compare(methods=methods, scenarios=scenarios, seeds=8, duration=20, jobs=1, out=out)
+        print(f"  {(middle - started) / (time.perf_counter() - middle):.2f} × as many runs an hour")
 
 
 def startup() -> None:
@@ -258,12 +287,14 @@ if __name__ == "__main__":
         paper,
         graphs,
         broken_graphs,
+        kernels,
         experts,
         streams,
         mpc,
         control,
         methods,
         simulation,
+        sweep,
         memory,
         startup,
         gradient,
