@@ -34,7 +34,8 @@ class Rollout:
 
     The MPC is solved to convergence at every tick. `plant` is the simulated vehicle, or one for each stream;
     by default it is the one in `mpc.problem`. `latency` is, for each stream, the seconds that a command takes
-    to act, in whole ticks; the MPC is not told of it.
+    to act, in whole ticks, and `motor_lag` the time constant with which a `thrust` follows its command. The
+    MPC is told of neither.
     """
 
     def __init__(
@@ -44,22 +45,28 @@ class Rollout:
         state: Tensor,
         plant: Vehicle | Sequence[Vehicle] | None = None,
         latency: Sequence[float] | None = None,
+        motor_lag: Sequence[float] | None = None,
     ) -> None:
         problem = mpc.problem
         for key, needed in (("step", problem.step), ("horizon", problem.horizon), ("dim", 3)):
             if (found := getattr(predictor, key)) != needed:
                 raise SalocError(f"{predictor.label} has {key}={found}, but the MPC needs {needed}.")
-        for name, each in (("plant", plant), ("latency", latency)):
+        for name, each in (("plant", plant), ("latency", latency), ("motor_lag", motor_lag)):
             if isinstance(each, Sequence) and len(each) != len(state):
                 raise SalocError(f"{name} has {len(each)} entries for {len(state)} streams.")
         for seconds in latency or ():
             check_within(0, 1, latency=seconds)
+        for seconds in motor_lag or ():
+            check_within(0, 1, motor_lag=seconds)
         self.predictor, self.mpc, self.state = predictor, mpc, state
         self._plant = _stepping(plant or problem.pursuer, predictor.dt, state)
         self._rest = state.new_tensor(problem.pursuer.rest_command())
         self._delays = [round(seconds / predictor.dt) for seconds in latency or [0] * len(state)]
         longest = max(self._delays, default=0)
         self._sent = deque([self._rest.expand(len(state), -1)] * (longest + 1), maxlen=longest + 1)
+        thrust = state.new_tensor([name == "thrust" for name in problem.pursuer.commands])
+        lags = state.new_tensor(motor_lag or [0.0]).unsqueeze(1)
+        self._acting, self._inertia = self._sent[0], thrust * (-predictor.dt / lags).exp()
         self._guess: Tensor | None = None
 
     def follow(self, observed: Tensor, truth: Tensor) -> Pursuit:
@@ -92,7 +99,7 @@ class Rollout:
 
     def detach(self) -> None:
         """Cut the autograd graph behind the pursuers and the predictor, so that memory stays bounded."""
-        self.state = self.state.detach()
+        self.state, self._acting = self.state.detach(), self._acting.detach()
         self._sent = deque([command.detach() for command in self._sent], maxlen=self._sent.maxlen)
         self.predictor.detach()
 
@@ -109,7 +116,8 @@ class Rollout:
         plan = self.mpc.solve(state, reference, self._guess, target=target, radius=radius, last=self._sent[0])
         command = torch.where(plan.converged.unsqueeze(1), plan.commands[:, 0], self._rest)
         self._sent.appendleft(command)
-        acting = torch.stack(tuple(self._sent))[self._delays, range(len(state))]
+        arrived = torch.stack(tuple(self._sent))[self._delays, range(len(state))]
+        self._acting = acting = arrived.lerp(self._acting, self._inertia)
         self._guess, self.state = plan.commands.detach(), self._plant(torch.cat((state, acting), dim=1))
         return state, command, forecast, plan.converged
 

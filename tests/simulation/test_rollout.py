@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 import torch
+from scipy.signal import lfilter
 
 import saloc_torch
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
 from saloc_torch.errors import SalocError
+from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.sightings import with_velocities
 from saloc_torch.simulation.rollout import Rollout
 
@@ -150,3 +152,13 @@ def test_parts_that_do_not_fit_are_refused():
         Rollout(saloc_torch.make_predictor("hold"), DifferentiableMPC(), torch.zeros(1, 9)).follow(
             torch.zeros(1, 4, 3), torch.zeros(1, 5, 6)
         )
+
+
+def test_a_motor_lag_is_a_first_order_filter_on_the_thrust_alone():
+    state, above = torch.zeros(2, 9).double(), torch.tensor([0, 0, 0.1, 0, 0, 0]).double().expand(2, 4, 6)
+    mpc = DifferentiableMPC().double()
+    rollout = Rollout(Hold().double(), mpc, state, motor_lag=[0, 0.05])
+    states, commands, *_ = rollout.follow(above[..., :3], above)
+    climbs, kept = commands[..., 3].numpy(force=True) / 0.028 - 9.81, np.exp(-0.02 / 0.05)
+    expected = np.stack((climbs[0], lfilter([1 - kept], [1, -kept], climbs[1])))
+    np.testing.assert_allclose(states[..., 5].diff().numpy(force=True) / 0.02, expected[:, :-1], atol=1e-5)

@@ -65,7 +65,7 @@ class MPCTuner(Tuner):
     def window_losses(self, batch: Clip) -> Iterator[Tensor]:
         # Validation always meets the same spread, and a resumed tuning the same as an unbroken one.
         random = np.random.default_rng((self._seed, self.global_step + 1 if self.training else 0))
-        self._draws = qmc.LatinHypercube(4, seed=random).random(len(batch.observed))
+        self._draws = qmc.LatinHypercube(5, seed=random).random(len(batch.observed))
         scales = self._spread.noise * self._draws[:, 3, None, None] ** NOISE_SKEW
         noise = batch.observed.new_tensor(scales * random.normal(size=batch.observed.shape))
         self._soften(self.mpc.problem.softening(scales.ravel()).tolist())
@@ -80,7 +80,8 @@ class MPCTuner(Tuner):
         scaled.command_weights[0].rows = scaled.change_weight[0].rows = factors
 
     def rollout(self, batch: Clip) -> Rollout:
-        problem, spread, (masses, lags, latencies, _) = self.mpc.problem, self._spread, self._draws.T
+        problem, spread = self.mpc.problem, self._spread
+        masses, lags, latencies, _, motors = self._draws.T
         drones = [
             replace(
                 problem.model, mass=problem.model.mass * (1 + spread.mass * (2 * mass - 1)), attitude_lag=lag
@@ -88,7 +89,8 @@ class MPCTuner(Tuner):
             for mass, lag in zip(masses, np.interp(lags, (0, 1), spread.lag), strict=True)
         ]
         plants = drones if problem.is_drone else None
-        return Rollout(self.predictor, self.mpc, self.starts(batch), plants, list(spread.latency * latencies))
+        delays = list(spread.latency * latencies), list(spread.motor_lag * motors)
+        return Rollout(self.predictor, self.mpc, self.starts(batch), plants, *delays)
 
     def pursuit_losses(self, clip: Clip, pursuit: Pursuit) -> Tensor:
         problem, (states, commands, *_) = self.mpc.problem, pursuit

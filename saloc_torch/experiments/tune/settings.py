@@ -66,6 +66,8 @@ class Spread(Settings):
     """The largest share by which a drone is heavier or lighter than the model."""
     lag: tuple[Annotated[float, Field(ge=0.02, le=1)], Annotated[float, Field(ge=0.02, le=1)]] = (0.05, 0.14)
     """The shortest and longest attitude lag of a drone, in s."""
+    motor_lag: Annotated[float, Field(ge=0, le=1)] = 0.1
+    """The longest time constant with which a drone's thrust follows its command, in s."""
     latency: Latency = 0.04
     """The longest that a command takes to act, in s."""
     noise: Noise = 0.05
@@ -74,7 +76,7 @@ class Spread(Settings):
 
 class _Job(Settings):
     spread: Spread = Spread()
-    jitter_price: Annotated[float, Field(ge=0, le=100)] = 0.1
+    jitter_price: Annotated[float, Field(ge=0, le=100)] = 0.25
     """With the tracking loss, the metres of error that a jitter of 1 is worth."""
     method: Spec = "paper"
     """The method to start from: a name, a checkpoint, a YAML file, or a class as file.py:Class."""
