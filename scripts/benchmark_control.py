@@ -20,6 +20,7 @@ from scipy.signal import savgol_filter
 
 import saloc_torch
 from saloc_torch.arrays import Array
+from saloc_torch.experiments.run import Simulation
 from saloc_torch.simulation.scenarios import Lemniscate
 
 TICK = 0.02
@@ -57,7 +58,7 @@ def within_reach(folder: Path) -> list[Path]:
 
 def figures(keys: Iterable[str], **settings: Any) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
-        summary = saloc_torch.run(out=folder, **settings).summary
+        summary = Simulation(saloc_torch.RunSettings(out=Path(folder), **settings)).run(draw=False).summary
     assert summary["status"] == "finished", summary
     return [summary[key] for key in keys]
 
@@ -98,23 +99,22 @@ def calm(duration: float) -> None:
 
 
 def keep_away(recordings: list[Path], duration: float) -> None:
-    """The fixed margin is given a longer distance, by as much as the radius added to the mean separation."""
-    print("share too near, mean and least separation with the radius, then with a fixed margin")
+    """The fixed margin is given as its distance the mean separation that the radius led to."""
+    print("share too near, mean and least separation, and the worst run's share: with the radius, then fixed")
     keys = "too_near", "separation", "least_separation"
     groups: dict[str, Any] = {
         "recordings": [(path, 1) for path in recordings],
         "charge": [(Charge, n) for n in range(1, 4)],
     }
     for name, runs in groups.items():
-        for preset, distance in (("agile", 0.8), ("agile", 0.65), ("paper", 0.8)):
-            rows, more = [], 0.0
-            for caution in (1, 0):
-                follow = {"distance": distance + more, "keep_away": 0.6, "caution": caution}
-                shared = IMPERFECT | {"mpc": {"preset": preset}, "follow": follow, "duration": duration}
-                found = np.array([figures(keys, scenario=each, seed=seed, **shared) for each, seed in runs])
-                rows.append([*found[:, :2].mean(0), found[:, 2].min()])
-                more = rows[0][1] - distance
-            show(f"{name}, {preset}, distance {distance}", rows)
+        rows, distance = [], 0.8
+        for caution in (1, 0):
+            follow = {"distance": distance, "keep_away": 0.6, "caution": caution}
+            shared = IMPERFECT | {"mpc": {"preset": "agile"}, "follow": follow, "duration": duration}
+            found = np.array([figures(keys, scenario=each, seed=seed, **shared) for each, seed in runs])
+            rows.append([*found[:, :2].mean(0), found[:, 2].min(), found[:, 0].max()])
+            distance = rows[0][1]
+        show(name, rows)
 
 
 def speed(ticks: int = 1500) -> None:

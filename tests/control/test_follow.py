@@ -57,7 +57,8 @@ def test_a_run_is_scored_against_the_wanted_place(tmp_path, plant):
         trace["facing_error"], np.abs(np.arctan2(y, x) - trace["pursuer_yaw"]), atol=1e-6
     )
     assert trace["tracking_error"][-25:].max() < 0.04
-    assert trace["facing_error"][-50:].max() < 0.05
+    # RotorPy's yaw is three times slower than the model's, so it trails a steady turn further.
+    assert trace["facing_error"][-50:].max() < (0.1 if plant == "rotorpy" else 0.05)
     assert run.tables["scores"]["shadow_tracking_error"].max() < 0.02
     assert run.summary["radius"] > 0  # keep_away gave the method one
 

@@ -121,7 +121,7 @@ def test_noise_is_measured_at_uneven_times_and_through_outliers(noise):
 
 
 def test_the_change_weight_acts_alike_in_a_rollout_and_in_real_time():
-    problem, target = MPCProblem(preset="agile"), torch.tensor([0.02, -0.01, 0.01, 0, 0, 0]).double()
+    problem, target = MPCProblem(preset="agile"), torch.tensor([0.02, -0.01, 0.001, 0, 0, 0]).double()
     truth, mpc, state = target.expand(1, 15, 6), saloc_torch.AcadosMPC(problem), np.zeros(9)
     hold, solver = (
         saloc_torch.make_predictor("hold").double(),

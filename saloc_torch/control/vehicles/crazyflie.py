@@ -34,11 +34,11 @@ class Preset(NamedTuple):
 
 PRESETS = {
     "paper": Preset((20.0, 20.0, 20.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (100.0, 100.0, 100.0, 100.0)),
-    # Found by the command in docs/tuning.md.
+    # Found by the command in docs/tuning.md, but for change_weight, which is halved as that page explains.
     "agile": Preset(
-        (20.0, 20.0, 100.0, 0.325, 0.325, 1.0, 0.0, 0.0, 0.0),
-        (0.2, 0.2, 1e4, 2.5),
-        change_weight=0.7,
+        (20.0, 20.0, 2120.0, 0.354, 0.354, 17.7, 0.0, 0.0, 0.0),
+        (0.25, 0.25, 1e4, 24.0),
+        change_weight=0.8,
         max_tilt=0.5,
         leash=1.0,
         soften_at=0.015,
