@@ -44,7 +44,7 @@ class FlySettings(LoopSettings, OneRun):
     mocap: MocapSettings = MocapSettings()
     safety: SafetyLimits = SafetyLimits()
     # Left out of the saved settings, so that repeating a flight asks again.
-    yes: bool = Field(False, exclude=True)
+    yes: bool = Field(default=False, exclude=True)
     """Take off without asking."""
     dry_run: bool = False
     """Connect, check and run the loop for up to 5 s, but do not arm, and send no setpoint."""
