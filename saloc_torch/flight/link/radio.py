@@ -23,6 +23,7 @@ from saloc_torch.flight.clock import Clock
 SHELF_LIFE = 0.1  # seconds after which an unsent setpoint, pose or ping is dropped
 REOPEN_PAUSE = 0.002  # seconds between looks for a missing dongle, or cflib's threads would spin
 EXTERNAL_POSE = b"\x08"
+NULL = 0xF3  # the header of a packet that only polls, or answers a poll; its other two bits are the link's
 GET_STATUS = 0  # the standard request that every USB device answers
 UDEV_ADVICE = "On Linux, add a udev rule that gives your user USB device 1915:7777, and plug it in again."
 
@@ -64,12 +65,26 @@ def _is_perishable(packet: Any) -> bool:
     return packet.channel == 0 and packet.port in (CRTPPort.COMMANDER, CRTPPort.LINKCTRL)
 
 
+class _Inbox(queue.SimpleQueue[Any]):
+    """Stands in for the driver's receive queue. Each poll gets an answer, and the empty ones wake no thread."""
+
+    def put(self, packet: Any, *_: Any, **__: Any) -> None:
+        if packet.header & NULL != NULL:
+            super().put(packet)
+
+
 class _Driver(radiodriver.RadioDriver):
     def __init__(self, clock: Clock) -> None:
-        self._outbox = Outbox(clock)
+        self._inbox, self._outbox = _Inbox(), Outbox(clock)
         super().__init__()
 
+    in_queue = property(lambda self: self._inbox, lambda self, ignored: None)
     out_queue = property(lambda self: self._outbox, lambda self, ignored: None)
+
+    def connect(self, *arguments: Any) -> None:
+        super().connect(*arguments)
+        # cflib would average the signal's strength with NumPy at every poll, and hold up commands meanwhile.
+        self._thread._radio_link_statistics.update = lambda *_: None
 
 
 class _Dongle:
