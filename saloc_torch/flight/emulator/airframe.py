@@ -11,6 +11,7 @@ YAW_TORQUE = 0.006  # N·m per N of thrust
 MOTOR_LAG = 0.035  # s
 ROTOR_DRAG = (0.25, 0.25, 0.18)  # 1/s along the body axes, at hover thrust
 FRAME_DRAG = 0.03  # 1/m
+STOPPED = 1e-6  # N from a motor
 # The sign of each motor's roll, pitch and yaw torque.
 MOTOR_SIGNS = ((-1, -1, -1), (-1, 1, 1), (1, 1, -1), (1, -1, 1))
 
@@ -22,24 +23,20 @@ class Airframe:
         self.mass = mass
         self.position = list(position)
         self.velocity = [0.0, 0.0, 0.0]
-        self.quaternion = [math.cos(yaw / 2), 0.0, 0.0, math.sin(yaw / 2)]
+        self._turn_to(math.cos(yaw / 2), 0.0, 0.0, math.sin(yaw / 2))
         self.rates = [0.0, 0.0, 0.0]
         self.thrusts = [0.0] * 4
         self.hardest_impact = 0.0
         """The highest speed at which it has met the floor, in m/s."""
 
     @property
-    def attitude(self) -> tuple[float, float, float]:
-        """Right-handed roll, pitch and yaw."""
-        (xx, _, _), (yx, _, _), (zx, zy, zz) = self._rotation()
-        return math.atan2(zy, zz), -math.asin(max(-1, min(1, zx))), math.atan2(yx, xx)
-
-    @property
     def uprightness(self) -> float:
         """The cosine of the tilt."""
-        return self._rotation()[2][2]
+        return self._rotation[2][2]
 
     def step(self, wanted_thrusts: Sequence[float], wind: Sequence[float], dt: float) -> None:
+        if self.position[2] == 0 and max(*wanted_thrusts, *self.thrusts) < STOPPED:
+            return
         response = 1 - math.exp(-dt / MOTOR_LAG)
         self.thrusts = [f + response * (w - f) for f, w in zip(self.thrusts, wanted_thrusts, strict=True)]
         self._translate(wind, dt)
@@ -49,7 +46,7 @@ class Airframe:
             self._rest_on_floor()
 
     def _translate(self, wind: Sequence[float], dt: float) -> None:
-        rotation = self._rotation()
+        rotation = self._rotation
         air = [v - w for v, w in zip(self.velocity, wind, strict=True)]
         lift = sum(self.thrusts) / self.mass
         spin, frame = math.sqrt(lift / GRAVITY), FRAME_DRAG * math.hypot(*air)
@@ -81,7 +78,7 @@ class Airframe:
             z + h * (w * r + x * q - y * p),
         )
         norm = math.hypot(*turned)
-        self.quaternion = [part / norm for part in turned]
+        self._turn_to(*[part / norm for part in turned])
 
     def _rest_on_floor(self) -> None:
         self.hardest_impact = max(self.hardest_impact, math.hypot(*self.velocity))
@@ -89,12 +86,14 @@ class Airframe:
         self.velocity, self.rates = [0.0, 0.0, 0.0], [0.0, 0.0, 0.0]
         yaw = self.attitude[2]
         cos, sin = math.cos(yaw / 2), math.sin(yaw / 2)
-        self.quaternion = [cos, 0.0, 0.0, sin] if self.uprightness > 0 else [0.0, cos, sin, 0.0]
+        self._turn_to(*((cos, 0.0, 0.0, sin) if self.uprightness > 0 else (0.0, cos, sin, 0.0)))
 
-    def _rotation(self) -> tuple[tuple[float, float, float], ...]:
-        w, x, y, z = self.quaternion
-        return (
+    def _turn_to(self, w: float, x: float, y: float, z: float) -> None:
+        self.quaternion = w, x, y, z
+        self._rotation = (xx, _, _), (yx, _, _), (zx, zy, zz) = (
             (1 - 2 * (y * y + z * z), 2 * (x * y - w * z), 2 * (x * z + w * y)),
             (2 * (x * y + w * z), 1 - 2 * (x * x + z * z), 2 * (y * z - w * x)),
             (2 * (x * z - w * y), 2 * (y * z + w * x), 1 - 2 * (x * x + y * y)),
         )
+        self.attitude = math.atan2(zy, zz), -math.asin(max(-1, min(1, zx))), math.atan2(yx, xx)
+        """Right-handed roll, pitch and yaw."""
