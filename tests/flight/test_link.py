@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from saloc_torch.cli import doctor
 from saloc_torch.flight.emulator.dongle import Dongle
+from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.link.radio import SHELF_LIFE, Outbox
 from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.link.telemetry import DroneClock, make_packet
@@ -43,6 +44,17 @@ def test_short_fades_in_each_phase_change_nothing_but_the_error(world):
     # The states that the fade held up are recorded as old, though they come all at once.
     assert (outcome.tables["flight"]["pursuer_state_age"] > 0.3).sum() >= 3 * 7
     drone.assert_landed()
+
+
+def test_the_setpoint_that_was_in_the_air_when_a_fade_began_never_arrives(world, monkeypatch):
+    drone, thrusts = by_radio(world, latency=0), []
+    with Link(drone.uri, 5, world) as link:
+        monkeypatch.setattr(drone.body.commander, "receive", lambda setpoint: thrusts.append(setpoint.thrust))
+        for thrust, seconds in ((1, 0.5 * SHELF_LIFE), (2, 2 * SHELF_LIFE), (3, 0)):
+            drone.body.suffer("link-loss", seconds)
+            link.send(0, 0, 0, thrust)
+            world.sleep(seconds + 0.1)
+    assert thrusts == [1, 3]
 
 
 def test_after_a_fade_that_deletes_the_log_blocks_the_flight_goes_on(world):

@@ -37,6 +37,7 @@ class Outbox:
     def __init__(self, clock: Clock) -> None:
         self._clock, self._filled = clock, threading.Condition()
         self._packets: dict[tuple[int, bytes], tuple[Any, float]] = {}
+        self._last_expiry = math.inf
 
     def put(self, packet: Any, *_: object) -> None:
         perishable = _is_perishable(packet)
@@ -50,7 +51,12 @@ class Outbox:
             self._filled.wait_for(lambda: not self.empty(), timeout)
             if not self._packets:
                 raise queue.Empty
-            return self._packets.pop(next(iter(self._packets)))[0]
+            packet, self._last_expiry = self._packets.pop(next(iter(self._packets)))
+            return packet
+
+    def unless_stale(self, data: Sequence[int]) -> Sequence[int]:
+        """The driver repeats the packet that it took last until that is answered. Once stale, it only polls."""
+        return [data[0] | NULL] if self._clock.now() > self._last_expiry else data
 
     def empty(self) -> bool:
         with self._filled:
@@ -83,6 +89,8 @@ class _Driver(radiodriver.RadioDriver):
 
     def connect(self, *arguments: Any) -> None:
         super().connect(*arguments)
+        send = self._radio.send_packet
+        self._radio.send_packet = lambda data: send(self._outbox.unless_stale(data))
         # cflib would average the signal's strength with NumPy at every poll, and hold up commands meanwhile.
         self._thread._radio_link_statistics.update = lambda *_: None
 
