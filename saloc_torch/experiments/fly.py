@@ -60,7 +60,7 @@ class Flight:
         self.duration = scripted.duration if scripted else settings.duration or DEFAULT_DURATION
         if settings.dry_run:
             self.duration = min(self.duration, DRY_RUN_DURATION)
-        self._script = Script(scripted.target, scripted.longest_bridge) if scripted else None
+        self._script = Script(scripted.target, scripted.longest_bridge, self.duration) if scripted else None
         self._plan = _plan(settings, scripted.target.start if scripted else None, has_source)
         bridge = scripted.longest_bridge if scripted and not settings.target_uri else LONGEST_BRIDGE
         self._forecaster = make_forecaster(method, settings.seed, settings, bridge)

@@ -31,6 +31,7 @@ class Script(NamedTuple):
 
     target: Target
     longest_bridge: float
+    duration: float
 
 
 class Tracking:
@@ -93,7 +94,8 @@ class VirtualTarget:
         with _errors_of("scenario"):
             sighting = self._script.target.sense(time, pursuer.copy())
         self._seen = time if sighting.samples else self._seen
-        if time - self._seen > self._script.longest_bridge:
+        # A recording may end with the tracking, and the loop goes on for a horizon more.
+        if self._seen + self._script.longest_bridge < time < self._script.duration:
             self._cockpit.doubt("The target is lost.", self._patience)
         return sighting
 

@@ -72,7 +72,7 @@ def test_a_track_file_is_followed_to_its_end(world, tmp_path):
     (track := tmp_path / "line.csv").write_text("\n".join(["t,x,y,z", *rows]))
     drone = world.add_drone()
     outcome = world.fly(drone, scenario=str(track), duration=None)
-    assert outcome.summary["duration"] == 3
+    assert outcome.summary["duration"] == 3 and not any("lost" in event for event in outcome.times)
     assert drone.at(outcome.started + 3) == pytest.approx([0.6, 0, 0.6], abs=0.08)
     drone.assert_landed()
 

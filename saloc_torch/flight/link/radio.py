@@ -55,7 +55,7 @@ class Outbox:
             return packet
 
     def unless_stale(self, data: Sequence[int]) -> Sequence[int]:
-        """The driver repeats the packet that it took last until that is answered. Once stale, it only polls."""
+        """The driver repeats its last packet until that is answered. Once it is stale, send a poll."""
         return [data[0] | NULL] if self._clock.now() > self._last_expiry else data
 
     def empty(self) -> bool:
@@ -72,7 +72,7 @@ def _is_perishable(packet: Any) -> bool:
 
 
 class _Inbox(queue.SimpleQueue[Any]):
-    """Stands in for the driver's receive queue. Each poll gets an answer, and the empty ones wake no thread."""
+    """Stands in for the driver's receive queue. It drops the empty answer that most polls get."""
 
     def put(self, packet: Any, *_: Any, **__: Any) -> None:
         if packet.header & NULL != NULL:
