@@ -7,6 +7,7 @@ import threading
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.channel import Channel, Wires
+from saloc_torch.flight.guardian.ending import TRACKER_GONE
 from saloc_torch.flight.guardian.messages import Flown, Refusal
 from saloc_torch.flight.guardian.mission import Mission
 from saloc_torch.flight.guardian.signals import Signals
@@ -35,10 +36,11 @@ def serve(wires: Wires, clock: Clock, signals: Signals) -> None:
     threading.Thread(target=signals.listen, args=[wires.signals], name="saloc-signals", daemon=True).start()
 
     def show(event: str) -> None:
-        try:
-            host.send(event)
-        except EOFError:
-            print(f"saloc guardian: {event}", file=sys.stderr, flush=True)
+        with contextlib.suppress(EOFError):
+            if event != TRACKER_GONE:  # a dying process may still take it, but never shows it
+                host.send(event)
+                return
+        print(f"saloc guardian: {event}", file=sys.stderr, flush=True)
 
     def await_go(mission: Mission) -> tuple[Recorder, bool]:
         while True:
