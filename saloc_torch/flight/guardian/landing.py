@@ -15,6 +15,8 @@ from saloc_torch.flight.link.status import Status
 DESCENT, TOUCHDOWN = 0.45, 0.2  # m/s
 LOW = 0.3  # m, from which it goes lower only if it is slow, and clear of a drone above
 LONGEST_WAIT = 4.0  # seconds that a landing waits to be still and clear of the other drone
+SLIDING, GO_AROUND = 0.15, 0.4  # m/s: sideways and unbidden, near the floor; and the climb that answers it
+LONGEST_GO_AROUND = 2.0  # seconds
 SLACK = 12.0  # seconds beyond the slowest descent, after which a landing goes on by dead reckoning
 DEEPEST = 1.5  # m below the take-off point; an estimate that sinks further is wrong
 BLOCKED = 0.35  # m that the waypoint may sink below a drone that has met something
@@ -57,8 +59,11 @@ def _descend(pilot: Pilot) -> Manoeuvre:
     elif pilot.blind and pilot.other is not None and math.dist(spot, pilot.other[:2]) < envelope.clearance:
         # A blind step aside overshoots, so it is taken towards the middle of the room.
         spot = pilot.other[:2] + capped((envelope.low + envelope.high)[:2] / 2 - pilot.other[:2], 0.1)
-    while not _is_down(pilot):
+    patience = LONGEST_GO_AROUND
+    while (goes_around := patience > 0 and _is_sliding(pilot)) or not _is_down(pilot):
         waypoint, height = pilot.carry_on(), pilot.state[2] - pilot.ground
+        if goes_around:
+            waypoint.velocity[2], patience = GO_AROUND, patience - pilot.dt
         keep_outs, overdue = _keep_outs(pilot), pilot.now - start > LONGEST_WAIT
         spot = envelope.landing_spot(spot, keep_outs)
         in_the_way = [each for each in keep_outs if each.covers(pilot.state)]
@@ -94,6 +99,12 @@ def _keep_outs(pilot: Pilot) -> list[KeepOut]:
             )
             keep_outs.append(KeepOut(other[:2], pilot.envelope.clearance, is_below, yields))
     return keep_outs
+
+
+def _is_sliding(pilot: Pilot) -> bool:
+    """Whether a gust carries it along just above the floor, where touching down would tip it over."""
+    is_low = not pilot.stale and pilot.state[2] < pilot.ground + LOW / 2
+    return is_low and math.dist(pilot.state[3:5], pilot.carry_on().velocity[:2]) > SLIDING
 
 
 def _is_down(pilot: Pilot) -> bool:
