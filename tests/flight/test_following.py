@@ -2,6 +2,7 @@
 
 import math
 
+import fly_tracking
 import numpy as np
 import pytest
 
@@ -33,10 +34,15 @@ def test_an_agile_drone_keeps_its_distance_and_faces_its_target_across_a_half_tu
     )
 
 
+def test_an_agile_drone_comes_to_rest_after_a_gust(tmp_path):
+    first, _, third = fly_tracking.swings_after_a_gust(tmp_path / "run", seconds=3)
+    assert first > 15 and third < 1.5
+
+
 def test_a_second_drone_is_followed_at_its_own_height(world):
     pursuer, target = world.add_drone(start=(-0.4, 0)), world.add_drone(start=(0.6, 0))
     scenario = line((-1.2, 0, 0.5), (-1.2, 0.6, 0.5), 2)  # its way to the start passes the pursuer
-    follow = {"distance": 0.7, "keep_away": 0.4}
+    follow = {"distance": 0.7, "keep_away": 0.4, "caution": 0}  # a new predictor's radius would add to it
     outcome = world.fly(pursuer, target_uri=target.uri, scenario=scenario, follow=follow)
     assert outcome.ending == ("finished", "")
     assert np.linalg.norm(pursuer["x y z"] - target["x y z"], axis=1).min() > 0.3
