@@ -4,8 +4,11 @@ The guardian is a thread here, behind its usual sockets. A tracker that is kille
 kernel would, and one that is frozen stops answering.
 """
 
+import ctypes
 import math
+import os
 import signal
+import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -88,6 +91,9 @@ class World(Lockstep):
 
     def __enter__(self) -> Self:
         super().__enter__()
+        if sys.platform == "linux":  # its threads take turns, which costs a third less on one core
+            self._patches.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
+            os.sched_setaffinity(0, [ctypes.CDLL(None).sched_getcpu()])
         self._after(Journal, "announce", lambda _, event: self.times.setdefault(event, self.now()))
         self._after(Cockpit, "state", lambda _: self._thawed.wait())
         self._after(Signals, "receive", lambda *_: self._signalled.set())
