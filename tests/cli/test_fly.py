@@ -1,7 +1,8 @@
-"""The commands and the example script, as processes on the wall clock."""
+"""The commands and the example script, on the wall clock."""
 
 import io
 import json
+import runpy
 import signal
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from saloc_torch.flight.emulator import Emulator, EmulatorSettings
 from saloc_torch.report.run_folder import read_table
 
 SALOC = [sys.executable, "-m", "saloc_torch"]
-EXAMPLE = [sys.executable, str(Path(__file__).parents[2] / "scripts" / "fly.py")]
+EXAMPLE = str(Path(__file__).parents[2] / "scripts" / "fly.py")
 
 
 @pytest.fixture
@@ -33,21 +34,27 @@ def start(monkeypatch):
         process.communicate()
 
 
-def test_the_command_lands_on_sigterm_and_the_example_flies_to_the_end(start, tmp_path):
+def test_the_example_flies_to_the_end(monkeypatch, track_file, tmp_path):
+    with Emulator(EmulatorSettings(port=0)) as emulator:
+        flags = ["--uri", emulator.uri, "--method", "hold", "--scenario", track_file(), "--duration", 0.5]
+        monkeypatch.setattr(
+            sys, "argv", list(map(str, [EXAMPLE, *flags, "--yes", "--out", tmp_path / "run"]))
+        )
+        assert runpy.run_path(EXAMPLE)["main"]() == 0
+    drone = emulator.drone
+    assert drone.lift_off and drone.truth().z == 0 and not drone.interlocks.armed
+    assert (tmp_path / "run" / "run.png").exists()
+
+
+def test_the_command_lands_on_sigterm(start, tmp_path):
     truth = tmp_path / "truth.csv"
     emulate = start(*SALOC, "emulate", "--port", 0, "--protocol", 7, "--mass-error", 0.15, "--truth", truth)
     uri = emulate.stdout.readline().split()[5].rstrip(".")
-    common = ["--method", "hold", "--scenario", "lissajous", "--yes", "--out"]
-    with Emulator(EmulatorSettings(port=0)) as other:
-        example = start(*EXAMPLE, "--uri", other.uri, "--duration", 0.5, *common, tmp_path / "example")
-        fly = start(*SALOC, "fly", "--uri", uri, "--safety.patience", 5, *common, tmp_path / "fly")
-        assert "Tracking.\n" in fly.stdout
-        fly.send_signal(signal.SIGTERM)
-        said = fly.stdout.read()
-        assert example.wait(120) == 0, example.stdout.read()
-    assert other.drone.lift_off and other.drone.truth().z == 0 and not other.drone.interlocks.armed
-    assert (tmp_path / "example" / "run.png").exists()
-
+    flags = ["--method", "hold", "--scenario", "lissajous", "--yes", "--out", tmp_path / "fly"]
+    fly = start(*SALOC, "fly", "--uri", uri, "--safety.patience", 5, *flags)
+    assert "Tracking.\n" in fly.stdout
+    fly.send_signal(signal.SIGTERM)
+    said = fly.stdout.read()
     assert fly.wait(120) == 130, said
     summary = json.loads((tmp_path / "fly" / "summary.json").read_text())
     assert (summary["status"], summary["reason"]) == ("interrupted", "Stopped by SIGTERM.")

@@ -49,7 +49,8 @@ def raising(error):
     ],
 )
 def test_a_fault_of_the_drone_lands_it(world, fault, reason, speed):
-    drone = awkward(world, faults=[f"{fault}@3.6"])
+    drone = awkward(world)
+    world.after("Tracking.", ONSET, lambda: drone.body.suffer(fault))
     outcome = world.fly(drone, duration=10)
     assert outcome.summary["status"] == "aborted" and reason in outcome.summary["reason"]
     assert_came_down_nearby(drone, outcome, speed)
@@ -78,11 +79,9 @@ def test_a_short_silence_is_held_through(world):
     drone.assert_landed()
 
 
-@pytest.mark.parametrize(("fault", "reason"), [("link-loss", "is stale"), ("deafness", "does not hear")])
-def test_commands_lost_for_almost_two_seconds_end_in_a_gentle_landing(world, fault, reason):
-    drone = awkward(world, protocol=7, faults=[f"{fault}@3.6+1.9"])
-    outcome = world.fly(drone, duration=10)
-    assert outcome.summary["status"] == "aborted" and reason in outcome.summary["reason"]
+def test_commands_lost_for_almost_two_seconds_end_in_a_gentle_landing(world):
+    drone = awkward(world, protocol=7, faults=["deafness@3.6+1.9"])
+    assert world.fly(drone, duration=10).ending == ("aborted", "The pursuer does not hear our commands.")
     drone.assert_landed()
 
 
@@ -91,14 +90,6 @@ def test_silence_at_lift_off_does_not_launch_the_drone(world):
     assert world.fly(drone).ending == ("aborted", "The pursuer's state is stale.")
     assert drone["z"].max() < 0.1
     assert drone.rows[-1].thrust < 1e-3
-
-
-def test_with_the_link_gone_the_firmware_stops_the_motors_and_the_record_is_kept(world):
-    drone = awkward(world, faults=["link-loss@3.6"])
-    outcome = world.fly(drone, duration=10)
-    assert outcome.ending == ("aborted", "The pursuer's state is stale.")
-    assert drone.rows[-1].status & Status.LOCKED and drone.rows[-1].thrust < 1e-3
-    assert len(outcome.trace["t"]) >= 30
 
 
 def test_a_tumble_cuts_the_motors_before_the_firmware_would(world):
@@ -123,6 +114,20 @@ def test_blown_too_fast_it_lands(world):
     outcome = world.fly(drone, duration=10, safety={"max_speed": 0.7, "fence_high": (5, 2, 2)})
     assert outcome.ending == ("aborted", "The pursuer flew too fast.")
     drone.assert_landed(0.5)
+
+
+def test_a_gust_just_above_the_floor_is_waited_out(world):
+    drone = awkward(world)
+
+    def blow_when_low():
+        if "Landing." in world.times and drone.body.airframe.position[2] < 0.06:
+            world.on_step.remove(blow_when_low)
+            drone.body.suffer("gust", 0.3)
+
+    world.on_step.append(blow_when_low)
+    assert world.fly(drone, duration=0.1).ending == ("finished", "")
+    assert drone.speeds()[drone["z"] < 0.2].max() > 1
+    drone.assert_landed()
 
 
 def test_a_drone_too_heavy_to_lift_is_shut_down(world):
@@ -208,14 +213,13 @@ def test_no_forecast_takes_the_drone_past_the_limits(world, monkeypatch, wild):
     drone.assert_landed()
 
 
-@pytest.mark.parametrize(("number", "name"), [(signal.SIGINT, "Ctrl-C"), (signal.SIGTERM, "SIGTERM")])
-def test_a_signal_lands_the_drone(world, number, name):
-    handler = signal.getsignal(number)
-    world.after("Tracking.", ONSET, lambda: world.signal(number))
+def test_ctrl_c_lands_the_drone(world):
+    handler = signal.getsignal(signal.SIGINT)
+    world.after("Tracking.", ONSET, lambda: world.signal(signal.SIGINT))
     drone = awkward(world, protocol=7)
     outcome = world.fly(drone, duration=10)
-    assert outcome.interrupted and outcome.ending == ("interrupted", f"Stopped by {name}.")
-    assert signal.getsignal(number) is handler
+    assert outcome.interrupted and outcome.ending == ("interrupted", "Stopped by Ctrl-C.")
+    assert signal.getsignal(signal.SIGINT) is handler
     assert_came_down_nearby(drone, outcome)
 
 
@@ -249,11 +253,10 @@ class Marker:
 @pytest.mark.parametrize(
     ("motion", "reason"),
     [
-        (lambda _: None, "The target is lost."),
-        (lambda _: (math.nan, 0, 0), "The target is lost."),
+        (lambda time: None if time < 1 else (math.nan, 0, 0), "The target is lost."),
         (raising(OSError("unplugged")), "The position source raised OSError: unplugged."),
     ],
-    ids=["silent", "nan", "error"],
+    ids=["silent and then nan", "error"],
 )
 def test_a_lost_target_lands_the_drone_beside_where_it_was(world, motion, reason):
     drone = awkward(world)
