@@ -74,9 +74,9 @@ def _is_perishable(packet: Any) -> bool:
 class _Inbox(queue.SimpleQueue[Any]):
     """Stands in for the driver's receive queue. It drops the empty answer that most polls get."""
 
-    def put(self, packet: Any, *_: Any, **__: Any) -> None:
-        if packet.header & NULL != NULL:
-            super().put(packet)
+    def put(self, item: Any, block: bool = True, timeout: float | None = None) -> None:
+        if item.header & NULL != NULL:
+            super().put(item)
 
 
 class _Driver(radiodriver.RadioDriver):
