@@ -51,7 +51,8 @@ def test_a_fault_that_stays_means_a_landing(world, fault, reason, impact):
 def test_two_drones_get_their_own_poses_and_land_on_them_without_the_tracker(world):
     pursuer, target = add_drone(world), add_drone(world, start=(1, 0))
     world.after("Moving to the start.", 0, world.kill_tracker)
-    outcome = chase(world, pursuer, {"target": "cf2"}, target_uri=target.uri)
+    hover = np.array([[time, 1, 0, 0.35] for time in range(4)])
+    outcome = chase(world, pursuer, {"target": "cf2"}, target_uri=target.uri, scenario=hover)
     assert outcome.summary["landed"] == {"pursuer": True, "target": True}
     pursuer.assert_landed()
     target.assert_landed()
