@@ -27,7 +27,7 @@ class Stream:
 
     def __init__(self, settings: MocapSettings, timeout: float, clock: Clock) -> None:
         if importlib.util.find_spec("motioncapture") is None:
-            raise SalocError("Motion capture needs a further package: pip install 'saloc-torch[mocap]'.")
+            raise SalocError("Motion capture needs a further package: pip install 'motioncapture>=1.1,<2'.")
         assert settings.uri is not None
         self.settings, self._clock = settings, clock
         self.bodies = {name: Body(name) for name in settings.names}
