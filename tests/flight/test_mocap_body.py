@@ -36,6 +36,16 @@ def test_a_jump_is_not_believed_until_it_is_undone_or_has_lasted():
     assert sum(believed([0] * 10 + [1] * 400)) == pytest.approx(110, abs=2)
 
 
+@pytest.mark.parametrize("gap_before", [10, 30])
+def test_a_swap_with_a_near_body_is_not_believed_though_it_begins_or_ends_in_a_gap(gap_before):
+    body, other, believed = Body("cf1"), [], []
+    for k in range(40):
+        time, swapped = 0.01 * k + 0.1 * (k >= gap_before), 10 <= k < 30
+        believed.append(body.take(pose(time, 0.4 * swapped + 1e-4 * k), other))
+        other = [pose(time, 0.4 * (not swapped))]
+    assert believed == [True] * 10 + [False] * 20 + [True] * 10
+
+
 @pytest.mark.parametrize(
     ("speed", "is_flying", "believed"), [(0, False, True), (0, True, False), (1, False, False)]
 )

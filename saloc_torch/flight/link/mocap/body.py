@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -67,8 +67,8 @@ class Body:
         self._streamed: deque[Pose] = deque(maxlen=2)
         self._is_astray = False
 
-    def take(self, pose: Pose | None) -> bool:
-        """Whether this frame has a pose of it that is believed."""
+    def take(self, pose: Pose | None, others: Iterable[Pose] = ()) -> bool:
+        """Whether this frame's pose of it is believed. `others` are the other bodies in the frame before."""
         if pose is None:
             self.complaint = "is hidden"
             return False
@@ -83,7 +83,10 @@ class Body:
                 return False
             if span > LONGEST_STEP or self.age(pose.time) > LONGEST_ASTRAY or len(self._streamed) == 1:
                 self._is_astray = False
-            elif step > SLACK + FASTEST * span:
+            elif step > SLACK + FASTEST * span or (
+                # Across a gap, a swap with a near body is no faster than flight.
+                step > SLACK and any(math.dist(pose.position, other.position) < step / 2 for other in others)
+            ):
                 self._is_astray = not self._could_be_at(pose)
         self._streamed.append(pose)
         if self._is_astray:

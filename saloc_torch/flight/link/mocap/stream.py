@@ -83,10 +83,11 @@ class Stream:
         self.last_frame = now = self._clock.now()
         exposure, up = now - self.settings.latency, self.settings.up
         poses = {name: parse_pose(exposure, numbers, up) for name, numbers in frame.items()}
-        self.in_view = {name: pose for name, pose in poses.items() if pose}
+        before, self.in_view = self.in_view, {name: pose for name, pose in poses.items() if pose}
         self._names = self._names | self.in_view.keys()
         for name, body in self.bodies.items():
-            if body.take(self.in_view.get(name)) and name in self.listeners:
+            others = (pose for other, pose in before.items() if other != name)
+            if body.take(self.in_view.get(name), others) and name in self.listeners:
                 self.listeners[name](body.poses[-1])
 
     def _read(self) -> None:
