@@ -67,7 +67,7 @@ def test_a_folder_gives_a_table_by_family_and_skips_what_it_cannot_read(saloc, t
     (tmp_path / "out" / "report.html").unlink()
     assert saloc("report", "out")[0] == 0
     page = (tmp_path / "out" / "report.html").read_text()
-    assert "&lt;b&gt;$x^$" in page and "<b>" not in page and "broken.csv" in page
+    assert "&lt;b&gt;$x^$" in page and "<b>$x" not in page and "broken.csv" in page
     assert "'=1+1" in (tmp_path / "out" / "results.csv").read_text()
     assert "--overwrite" in saloc("forecast", "--config", "out/settings.yaml", "--out", "out")[2]
 

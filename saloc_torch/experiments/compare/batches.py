@@ -77,28 +77,29 @@ class Batch:
 
     def perform(self, recipes: Sequence[Recipe], scratch: Path) -> list[Files]:
         """The files of each run. If anything goes wrong in a batch, each of its runs is done alone."""
-        pairs = list(zip(recipes[::2], recipes[1::2], strict=True))
+        remaining = iter(recipes)
+        shares = [[next(remaining) for _ in job.recipes] for job in self.jobs]
         if len(self.jobs) > 1:
             try:
-                return self._together(pairs, scratch)
+                return self._together(shares, scratch)
             except Exception:
                 forget_worlds()
         return [
-            job.perform(pair, Path(tempfile.mkdtemp(dir=scratch)))
-            for job, pair in zip(self.jobs, pairs, strict=True)
+            job.perform(own, Path(tempfile.mkdtemp(dir=scratch)))
+            for job, own in zip(self.jobs, shares, strict=True)
         ]
 
     def failed(self, reason: str) -> list[Files]:
         return [job.failed(reason) for job in self.jobs]
 
-    def _together(self, pairs: Sequence[tuple[Recipe, Recipe]], scratch: Path) -> list[Files]:
+    def _together(self, shares: Sequence[Sequence[Recipe]], scratch: Path) -> list[Files]:
         streams = [_Stream() for _ in self.jobs]
         simulations = [
-            job.simulation(pair, Path(tempfile.mkdtemp(dir=scratch)), stream)
-            for job, pair, stream in zip(self.jobs, pairs, streams, strict=True)
+            job.simulation(own, Path(tempfile.mkdtemp(dir=scratch)), stream)
+            for job, own, stream in zip(self.jobs, shares, streams, strict=True)
         ]
         settings, followed = simulations[0].settings, simulations[0].followed
-        forecaster = make_forecaster(pairs[0][0], settings.seed, settings, followed.longest_bridge)
+        forecaster = make_forecaster(shares[0][0], settings.seed, settings, followed.longest_bridge)
         with contextlib.ExitStack() as recordings:
             loops = [
                 each.loop.questions(

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import traceback
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,14 +45,15 @@ class Job:
         return hashlib.sha256(b"".join((changed, *map(digest, self.chosen)))).hexdigest()[:16]
 
     def simulation(
-        self, recipes: tuple[Recipe, Recipe], out: Path, forecaster: Forecaster | None = None
+        self, recipes: Sequence[Recipe], out: Path, forecaster: Forecaster | None = None
     ) -> Simulation:
-        simulation = Simulation(self.settings.model_copy(update={"out": out}), recipes, forecaster)
+        method, scenario, *_ = recipes
+        simulation = Simulation(self.settings.model_copy(update={"out": out}), (method, scenario), forecaster)
         if self.world:
             share_world(simulation, self.world)
         return simulation
 
-    def perform(self, recipes: tuple[Recipe, Recipe], scratch: Path) -> Files:
+    def perform(self, recipes: Sequence[Recipe], scratch: Path) -> Files:
         """The files of its run folder, whether or not it failed."""
         failed: Files = {}
         try:
