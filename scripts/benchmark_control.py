@@ -1,4 +1,4 @@
-"""The figures of docs/control.md.
+"""The figures of docs/results/control.md.
 
 python scripts/benchmark_control.py agile FOLDER       the presets, on recordings
 python scripts/benchmark_control.py calm               the presets, on a poor camera and on RotorPy
