@@ -133,7 +133,8 @@ def paths_figure(runs: Mapping[str, Run]) -> Figure:
 def weights_figure(runs: Mapping[str, Run]) -> Figure:
     """Who had the weight, in one run of each mixer."""
     figure, grid = panels(len(runs), 2, 1.6)
+    colours: dict[str, str] = {}
     for axes, (method, run) in zip(grid, runs.items(), strict=True):
-        draw_weights(axes, run.tables["experts"])
+        draw_weights(axes, run.tables["experts"], colours)
         axes.set(title=wrapped(method, 2), xlabel="time (s)")
     return figure

@@ -53,7 +53,7 @@ def run_figure(run: Run) -> Figure:
     axes["errors"].set(ylabel="error (m)", ylim=(0, None))
     axes["regret"].set(ylabel="average regret")
     if "experts" in run.tables:
-        draw_weights(axes["weights"], run.tables["experts"])
+        draw_weights(axes["weights"], run.tables["experts"], {})
     return figure
 
 
@@ -90,8 +90,11 @@ def draw_paths(axes: Axes, run: Run) -> None:
     axes.set_aspect("equal", adjustable="datalim")
 
 
-def draw_weights(axes: Axes, experts: Table) -> None:
-    """Stacked weights. In a large pool, all but the heaviest are drawn as one."""
+def draw_weights(axes: Axes, experts: Table, colours: dict[str, str]) -> None:
+    """Stacked weights. In a large pool, all but the heaviest are drawn as one.
+
+    `colours` holds those that experts have in the figure's other panels, and gains the new ones.
+    """
     weights = {
         column.removeprefix("weight/"): binned(values, 2)
         for column, values in experts.items()
@@ -100,10 +103,22 @@ def draw_weights(axes: Axes, experts: Table) -> None:
     if len(weights) > MOST_EXPERTS + 1:
         light = sorted(weights, key=lambda name: np.nansum(weights[name]))[:-MOST_EXPERTS]
         weights[f"{len(light)} others"] = np.sum([weights.pop(name) for name in light], axis=0)
-    layers = axes.stackplot(binned(experts["t"], 2), *weights.values(), colors=COLOURS, linewidth=0)
+    own = _distinct_colours(list(weights), colours)
+    layers = axes.stackplot(binned(experts["t"], 2), *weights.values(), colors=own, linewidth=0)
     names = [wrapped(name, 1.3) for name in weights]
     axes.legend(layers[::-1], names[::-1], loc="upper left", bbox_to_anchor=(1, 1.05), labelspacing=0.2)
     axes.set(ylabel="weight", ylim=(0, 1))
+
+
+def _distinct_colours(names: Sequence[str], known: dict[str, str]) -> list[str]:
+    """A colour for each name: the one that it is known by, unless that is taken, or else an unused one."""
+    free = sorted(COLOURS, key=lambda colour: colour in known.values())
+    chosen = {}
+    for name in sorted(names, key=lambda name: name not in known):
+        chosen[name] = known[name] if known.get(name) in free else free[0]
+        free.remove(chosen[name])
+        known.setdefault(name, chosen[name])
+    return [chosen[name] for name in names]
 
 
 def _fit_regret(axes: Axes, regret: Array) -> None:

@@ -1,4 +1,5 @@
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -144,3 +145,18 @@ def test_a_bad_width_names_the_choices(saloc, study, width):
 def test_the_report_of_other_results_is_not_replaced(saloc, study, runs):
     code, _, errors = saloc("report", runs["paper"][0].folder, "--out", study.folder)
     assert code == 2 and "holds other results" in errors
+
+
+def test_an_expert_has_one_colour_in_all_panels_and_shares_it_in_none():
+    pools = {"first": "abcdefgh", "shifted": "xcab", "mixed": "abcdefgx"}
+    runs = {
+        label: SimpleNamespace(tables={"experts": {key: np.ones(4) for key in ("t", *names)}})
+        for label, pool in pools.items()
+        if (names := [f"weight/{name}" for name in pool])
+    }
+    first, shifted, mixed = (
+        {name: tuple(layer.get_facecolor()[0]) for name, layer in zip(pool, axes.collections, strict=True)}
+        for pool, axes in zip(pools.values(), figures.weights_figure(runs).axes, strict=True)
+    )
+    assert all(first[name] == shifted[name] == mixed[name] for name in "abc")
+    assert [len(set(each.values())) for each in (first, shifted, mixed)] == [8, 4, 8]
