@@ -7,6 +7,7 @@ python scripts/benchmark_control.py speed              a control step with obsta
 """
 
 import argparse
+import functools
 import math
 import tempfile
 import time
@@ -98,7 +99,7 @@ def calm(duration: float) -> None:
         show(name, [figures(keys, mpc={"preset": preset}, **shared) for preset in ("paper", "agile")])
 
 
-def keep_away(recordings: list[Path], duration: float) -> None:
+def keep_away(recordings: list[Path], duration: float, wanted: float) -> None:
     """The fixed margin is given as its distance the mean separation that the radius led to."""
     print("share too near, mean and least separation, and the worst run's share: with the radius, then fixed")
     keys = "too_near", "separation", "least_separation"
@@ -107,7 +108,7 @@ def keep_away(recordings: list[Path], duration: float) -> None:
         "charge": [(Charge, n) for n in range(1, 4)],
     }
     for name, runs in groups.items():
-        rows, distance = [], 0.8
+        rows, distance = [], wanted
         for caution in (1, 0):
             follow = {"distance": distance, "keep_away": 0.6, "caution": caution}
             shared = IMPERFECT | {"mpc": {"preset": "agile"}, "follow": follow, "duration": duration}
@@ -147,10 +148,11 @@ if __name__ == "__main__":
     parser.add_argument("study", choices=("agile", "calm", "keep-away", "speed"))
     parser.add_argument("folder", nargs="?", type=Path, help="recordings as CSV, in a folder for each family")
     parser.add_argument("--duration", type=float, default=30, help="the most seconds of each run")
+    parser.add_argument("--distance", type=float, default=0.8, help="to follow at, for a keep_away of 0.6 m")
     given = parser.parse_args()
     torch.set_num_threads(1)
     if given.study in ("agile", "keep-away"):
-        study = agile if given.study == "agile" else keep_away
+        study = agile if given.study == "agile" else functools.partial(keep_away, wanted=given.distance)
         study(within_reach(given.folder or parser.error("This study needs a FOLDER.")), given.duration)
     else:
         calm(given.duration) if given.study == "calm" else speed()
