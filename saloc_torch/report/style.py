@@ -23,6 +23,7 @@ MOST_POINTS = 1500
 # In inches. They fit both of the IEEE's classes, IEEEtran and ieeeconf.
 COLUMN_WIDTH, PAGE_WIDTH = 3.4, 7.0
 CHARACTERS_AN_INCH = 14  # of 8 pt type
+_LOG_STEPS = ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3))
 _STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 8,  # not bold: each face embedded in a PDF adds a sixth to its time
@@ -107,7 +108,7 @@ def plain_log_ticks(axis: Axis, most: int = 8) -> None:
     if decades < 0.8:
         axis.set_major_locator(ticker.MaxNLocator(most - 3, steps=(1, 2, 5, 10)))
     else:
-        steps = next((each for each in ((1, 2, 5), (1, 3)) if len(each) * decades <= most), (1,))
+        steps = next((each for each in _LOG_STEPS if len(each) * decades <= most), (1,))
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=most))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
