@@ -21,6 +21,7 @@ MARGIN = 0.02  # m or m/s, for what happens between nodes and for the model's er
 # The price of a violation, in position weights. Solid things come first when not all can be met.
 SOLID, SPEED, KEEP_AWAY = 1e4, 1e3, 1e2
 BRAKING_TIME = 0.5  # seconds from a wall at which a plan must end, or the next might be unable to stop
+DODGING_TIME = 0.6  # seconds that a pursuer takes to get out of the way of a sudden turn
 LEAVING = 1.2  # m/s² that is demanded of a pursuer that is in breach; to demand more would make it leap
 FAR = 10.0  # metres; a constraint that is further off is taken to be this far, which suits the QP's scaling
 NOWHERE = 1e6  # metres off that a target is put when there is none
@@ -58,6 +59,8 @@ class Constraints:
         self._half_step = problem.step / 2 * _picking(vehicle, vehicle.speed_states).T
         self._times = problem.step * np.arange(problem.horizon + 1)
         self._leaving = LEAVING / 2 * np.maximum(self._times[:, None] - problem.step, 0) ** 2
+        self._dodge = int(np.abs(self._times[1:] - DODGING_TIME).argmin())
+        self._ramp = (self._times / self._times[1 + self._dodge]).clip(max=1)
         self._axes = np.arange(3) < vehicle.dim
         self.move(problem.obstacles or ())
 
@@ -124,9 +127,10 @@ class Constraints:
         reach = state @ like(state, self._half_step)
         radii = (radii * radii + (reach * reach).sum(-1)[..., None, None] * like(state, self._outside)) ** 0.5
         if follow.keep_away and radius is not None:
-            radii = (
-                radii + follow.caution * xp.concatenate((0 * radius[..., :1], radius), -1)[..., None] * first
-            )
+            # A radius grows slowly at first. By that alone, each plan would put off making room.
+            least = radius[..., self._dodge, None] * like(state, self._ramp)
+            margin = xp.concatenate((0 * radius[..., :1], radius), -1).clip(min=least)
+            radii = radii + follow.caution * margin[..., None] * first
         balls = Balls(balls.selectors, centres, radii, balls.signs, balls.scales)
         if (breach > 0).any():
             balls, wanted = self._eased(

@@ -101,6 +101,16 @@ def test_the_margin_grows_with_the_radius_and_caution_scales_it(straight):
         assert -mpc.plan()[-1, 0] == pytest.approx(furthest + MARGIN, abs=0.02)
 
 
+def test_it_keeps_room_now_for_a_radius_that_grows_only_later(straight):
+    problem = MPCProblem(preset="agile", follow={"distance": 0.6, "keep_away": 0.6})
+    target, radius = straight((0, 0, 1))(0), np.where(np.arange(10) < 5, 0, 0.3)
+    mpc, state = AcadosMPC(problem), np.array([-0.7, 0, 1, 0, 0, 0, 0, 0, 0.0])
+    for _ in range(200):
+        command = mpc.command(state, problem.follow.place(state, target), target, radius)
+        state = np.array(problem.model.step(state, command, 0.02))
+    assert -state[0] > 0.7  # by the radius alone, it closes to 0.67 m
+
+
 def test_a_plan_round_a_pillar_is_the_one_that_ipopt_finds_with_hard_constraints(straight):
     state, reference = np.array([0.9, 0.1, 1, 0, 0, 0, 0, 0, 0]), straight((1.1, 0.1, 1), (0.8, 0, 0))(0)
     problem = MPCProblem(obstacles=[PILLAR])
