@@ -59,8 +59,8 @@ class Constraints:
         self._half_step = problem.step / 2 * _picking(vehicle, vehicle.speed_states).T
         self._times = problem.step * np.arange(problem.horizon + 1)
         self._leaving = LEAVING / 2 * np.maximum(self._times[:, None] - problem.step, 0) ** 2
-        self._dodge = int(np.abs(self._times[1:] - DODGING_TIME).argmin())
-        self._ramp = (self._times / self._times[1 + self._dodge]).clip(max=1)
+        self._dodging_node = 1 + int(np.abs(self._times[1:] - DODGING_TIME).argmin())
+        self._ramp = (self._times / self._times[self._dodging_node]).clip(max=1)
         self._axes = np.arange(3) < vehicle.dim
         self.move(problem.obstacles or ())
 
@@ -127,9 +127,9 @@ class Constraints:
         reach = state @ like(state, self._half_step)
         radii = (radii * radii + (reach * reach).sum(-1)[..., None, None] * like(state, self._outside)) ** 0.5
         if follow.keep_away and radius is not None:
+            margin = xp.concatenate((0 * radius[..., :1], radius), -1)
             # A radius grows slowly at first. By that alone, each plan would put off making room.
-            least = radius[..., self._dodge, None] * like(state, self._ramp)
-            margin = xp.concatenate((0 * radius[..., :1], radius), -1).clip(min=least)
+            margin = margin.clip(min=margin[..., self._dodging_node, None] * like(state, self._ramp))
             radii = radii + follow.caution * margin[..., None] * first
         balls = Balls(balls.selectors, centres, radii, balls.signs, balls.scales)
         if (breach > 0).any():

@@ -149,11 +149,10 @@ def test_the_report_of_other_results_is_not_replaced(saloc, study, runs):
 
 def test_an_expert_has_one_colour_in_all_panels_and_shares_it_in_none():
     pools = {"first": "abcdefgh", "shifted": "xcab", "mixed": "abcdefgx"}
-    runs = {
-        label: SimpleNamespace(tables={"experts": {key: np.ones(4) for key in ("t", *names)}})
-        for label, pool in pools.items()
-        if (names := [f"weight/{name}" for name in pool])
-    }
+    runs = {}
+    for label, pool in pools.items():
+        experts = {"t": np.ones(4)} | {f"weight/{name}": np.ones(4) for name in pool}
+        runs[label] = SimpleNamespace(tables={"experts": experts})
     first, shifted, mixed = (
         {name: tuple(layer.get_facecolor()[0]) for name, layer in zip(pool, axes.collections, strict=True)}
         for pool, axes in zip(pools.values(), figures.weights_figure(runs).axes, strict=True)
