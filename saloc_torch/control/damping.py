@@ -27,7 +27,7 @@ class Damping:
         self._weights = np.tile([*problem.state_weights, *problem.command_weights], (problem.horizon + 1, 1))
         self._yaw = np.append(np.zeros(iteration.size), np.array(vehicle.commands) == "yaw")
         moving = np.isin(vehicle.states, vehicle.speed_states)
-        self._speeds: Array = np.pad(moving, (0, len(iteration.low))).astype(float)
+        self._speeds: Array = np.pad(moving, (0, len(iteration.command))).astype(float)
         self._pressed: Array | None = None
         self._change = np.zeros_like(self._weights)
         self._change[0, iteration.size :] = problem.change_weight / np.square(vehicle.command_units())

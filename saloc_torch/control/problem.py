@@ -76,6 +76,8 @@ class MPCProblem:
     """A `Follow`, or a mapping of its fields."""
     obstacles: tuple[Obstacle, ...] | None = field(default=None, metadata=OWN_SETTING)
     """`Obstacle`s, or mappings of their fields. An empty list leaves room to add some later."""
+    min_thrust: float = 0.0
+    """Least thrust in N. With none, a real drone stops holding its attitude."""
     # The very objects that stand for "not given": at first the defaults, then what was filled in for them.
     _filled: InitVar[Any] = PAPER
 
@@ -153,7 +155,7 @@ class MPCProblem:
             low, high = np.array(self.pursuer.command_bounds, dtype=float).T.copy()
             return low, high
         tilt, yaw = self.max_tilt, math.inf if self.turns else math.pi
-        return np.array([-tilt, -tilt, -yaw, 0.0]), np.array([tilt, tilt, yaw, self.max_thrust])
+        return np.array([-tilt, -tilt, -yaw, self.min_thrust]), np.array([tilt, tilt, yaw, self.max_thrust])
 
     def softening(self, noise: Any) -> Any:
         """The factor on `command_weights` and `change_weight`, for sightings with this much noise."""
@@ -216,6 +218,9 @@ class Solver(Protocol):
 
     def set_model(self, model: Vehicle) -> None:
         """Plan with these parameters, and about their hover command, from now on."""
+
+    def set_bounds(self, low: Array, high: Array) -> None:
+        """Narrow the problem's bounds on commands from now on: (m,), or (horizon, m) for each step."""
 
     def set_obstacles(self, obstacles: Sequence[Obstacle], velocities: Array | None = None) -> None:
         """Keep out of these from now on."""

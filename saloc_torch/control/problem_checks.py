@@ -30,6 +30,8 @@ def check_problem(problem: Any) -> None:
         _check_drone(problem, vehicle)
     elif (problem.max_tilt, problem.max_thrust) != (PRESETS["paper"].max_tilt, PAPER_MAX_THRUST):
         raise SalocError(f"max_tilt and max_thrust are the crazyflie's; {name} has its command_bounds.")
+    elif problem.min_thrust:
+        raise SalocError(f"min_thrust is the crazyflie's; {name} has its command_bounds.")
     if not problem.is_drone and problem.model != DroneModel():
         raise SalocError(f"model is the crazyflie's; give the parameters of {name} with the vehicle.")
     if follow.height and vehicle.dim == 2:
@@ -49,6 +51,12 @@ def _check_drone(problem: Any, model: DroneModel) -> None:
     check_within(0.01, 1.2, max_tilt=problem.max_tilt)
     if problem.max_thrust <= model.mass * GRAVITY:
         raise SalocError(f"max_thrust of {problem.max_thrust:g} N cannot lift {model.mass:g} kg.")
+    check_within(0, 1e9, min_thrust=problem.min_thrust)
+    if problem.min_thrust >= model.mass * GRAVITY:
+        raise SalocError(
+            f"min_thrust of {problem.min_thrust:g} N leaves {model.mass:g} kg no way down: keep it below "
+            f"the weight, {model.mass * GRAVITY:.3g} N."
+        )
     if problem.step >= RK4_STABLE_STEP * model.attitude_lag:
         raise SalocError(
             f"An MPC step of {problem.step:g} s is too long for RK4 on an attitude_lag of "

@@ -17,6 +17,8 @@ from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
 from saloc_torch.sightings import TICK
 
+FREE_YAW = 10.0  # rad; stands for no bound, since the yaw of a plan is kept within a turn of zero
+
 
 class RealTimeMPC:
     """A `Solver`, but for its `Iteration`."""
@@ -25,7 +27,8 @@ class RealTimeMPC:
         self.problem, self.failures, self.violation = problem, 0, 0.0
         self._model, self._goal = problem.pursuer, Goal(problem)
         self._constraints = Constraints(problem) if problem.is_constrained else None
-        self._lowest, self._highest = problem.bounds
+        self._lowest, self._highest = self._widest = problem.bounds
+        self._bounds = np.repeat(np.array(self._widest)[:, None], problem.horizon, axis=1)
         self._yaws = np.array([*self._model.states, *self._model.commands]) == "yaw"
         self._shapes = (len(self._model.states),), (problem.horizon + 1, 6)
         self._cold, self._last_yaw, self._whole_turns = True, 0.0, np.zeros(len(self._yaws))
@@ -75,6 +78,25 @@ class RealTimeMPC:
         """Commands are `interval` s apart, for `change_weight`; sightings have `noise` m, for `soften_at`."""
         if self.problem.change_weight or self.problem.soften_at:
             self._conditions = max(round(interval, 3), 1e-3), self.problem.softening(round(noise, 3))
+
+    def set_bounds(self, low: Array, high: Array) -> None:
+        """Narrow the problem's bounds on commands from now on: (m,), or (horizon, m) for each step.
+
+        An infinite bound leaves the problem's own in force. The idle command keeps within the first step's.
+        """
+        shape = self._bounds.shape[1:]
+        if any(np.shape(bound) not in (shape, shape[1:]) for bound in (low, high)):
+            raise SalocError(
+                f"The MPC takes bounds of shape {shape[1:]} or {shape}, not {np.shape(low)} and "
+                f"{np.shape(high)}."
+            )
+        if not np.less_equal(low, high).all():
+            raise SalocError("Each low bound on a command must be a number no greater than its high bound.")
+        self._bounds[0], self._bounds[1] = low, high
+        self._lowest, self._highest = self._bounds.clip(*self._widest, out=self._bounds)[:, 0]
+        self._iteration.set_bounds(
+            *np.where(np.isinf(self._bounds), np.copysign(FREE_YAW, self._bounds), self._bounds)
+        )
 
     def set_obstacles(self, obstacles: Sequence[Any], velocities: Array | None = None) -> None:
         """Keep out of these from now on. They are taken to go on at `velocities` (len(obstacles), 3)."""
@@ -145,3 +167,4 @@ class RealTimeMPC:
         self._iteration = self._new_iteration()
         self._damping, self._cold = Damping(self.problem, self._iteration), True
         self.set_model(self._model)
+        self.set_bounds(*self._bounds)

@@ -11,6 +11,7 @@ from benchmark_control import IMPERFECT
 import saloc_torch
 from saloc_torch import DroneModel, MPCProblem, RunSettings, SalocError
 from saloc_torch.control.noise import NoiseMeter
+from saloc_torch.control.solvers import make_solver
 from saloc_torch.sightings import Sample
 
 HEAVY = {"model": {"mass": 1.5}, "max_thrust": 0.4776 * 1.5 / 0.028}
@@ -134,3 +135,19 @@ def test_the_change_weight_acts_alike_in_a_rollout_and_in_real_time():
         state = np.array(problem.model.step(state, command, 0.02))
     unsmoothed = solver(torch.zeros(9).double(), truth[0, :11])
     assert 0 < pursuit.commands[0, 0, 1] < 0.7 * unsmoothed[1]
+
+
+@pytest.mark.parametrize("solver", ["acados", "torch"])
+def test_the_plan_keeps_to_a_least_thrust(chase, straight, solver):
+    sinking = straight([0, 0, 0], [0, 0, -3])
+    free, held = (
+        chase(MPCProblem(preset="agile", min_thrust=least), sinking, [0, 0, 0], 0.3, solver)
+        for least in (0.0, 0.15)
+    )
+    assert free.commands[:, 3].min() < 0.01
+    assert held.commands[:, 3].min() == pytest.approx(0.15, abs=1e-5)
+    mpc = make_solver(solver, MPCProblem(preset="agile", min_thrust=0.15))
+    mpc.command(np.zeros(9), sinking(0))
+    assert np.diff(mpc.plan()[:, 5]).min() / 0.1 == pytest.approx(0.15 / 0.028 - 9.81, abs=1e-3)
+    with pytest.raises(SalocError, match="no way down"):
+        MPCProblem(min_thrust=0.3)

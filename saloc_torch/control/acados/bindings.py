@@ -51,8 +51,9 @@ class Binding(Iteration):
             *(self._send_parameters if self.rows.size else ()),
         ]
         self._fetch_command, self._fetched = self._getter(0, "u", self.command), True
-        for k in stages:
-            _call([self._setter(k, "lbu", self.low), self._setter(k, "ubu", self.high)])
+        self._low, self._high = np.zeros((2, self.horizon, len(self.command)))
+        sides = ("lbu", self._low), ("ubu", self._high)
+        self._send_bounds = [self._setter(k, side, bound[k]) for k in stages for side, bound in sides]
 
     def solve(self) -> bool:
         _call(self._send)
@@ -74,6 +75,10 @@ class Binding(Iteration):
         for matrix, diagonal in zip(self._weights, np.maximum(weights, LEAST_WEIGHT), strict=True):
             matrix.reshape(-1)[:: len(matrix) + 1] = diagonal[: len(matrix)]
         _call(self._send_weights)
+
+    def set_bounds(self, low: Array, high: Array) -> None:
+        self._low[:], self._high[:] = low, high
+        _call(self._send_bounds)
 
     def set_model(self, model: Vehicle) -> None:
         self._parameters[:, : self._count] = model.parameter_values

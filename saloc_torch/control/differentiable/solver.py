@@ -29,11 +29,10 @@ class _TorchIteration(Iteration):
         super().__init__(problem)
         self._problem, self._device = problem, device
         self._dtype = torch.float32 if device.type == "mps" else torch.float64
-        horizon, size = problem.horizon, problem.horizon * len(self.low)
-        self._low, self._high = (self._tensor(np.tile(bound, horizon)) for bound in (self.low, self.high))
-        self._side, self._nodes = self._low.new_zeros(1, size), np.zeros_like(self.wanted)
+        horizon, size = problem.horizon, problem.horizon * len(self.command)
+        self._side, self._nodes = self._tensor(np.zeros((1, size))), np.zeros_like(self.wanted)
         # Row by row, the change of each node as an affine function of the change of the commands.
-        self._changes = self._low.new_zeros(*self.wanted.shape, size + 1)
+        self._changes = self._side.new_zeros(*self.wanted.shape, size + 1)
         self._changes[:-1, self.size :, :-1] = self._tensor(np.eye(size)).view(horizon, -1, size)
         self._steps = list(zip(self._changes[:-1], self._changes[1:, : self.size], strict=True))
 
@@ -53,6 +52,9 @@ class _TorchIteration(Iteration):
         scaled = 2 * self._problem.step * weights
         scaled[-1] = 2 * weights[-1] * (np.arange(weights.shape[1]) < self.size)
         self._weights = self._tensor(scaled).view(-1, 1)
+
+    def set_bounds(self, low: Array, high: Array) -> None:
+        self._low, self._high = self._tensor(low.ravel()), self._tensor(high.ravel())
 
     def set_model(self, model: Vehicle) -> None:
         dynamics = self._problem.pursuer.equations[0]

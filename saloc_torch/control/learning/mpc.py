@@ -37,8 +37,12 @@ class TrimmedMPC:
         lead: float,
         target: Array | None = None,
         radius: Array | None = None,
+        bounds: tuple[Array, Array] | None = None,
     ) -> Array:
-        """The command for the state that the drone will have `lead` seconds after the reference begins."""
+        """The command for the state that the drone will have `lead` seconds after the reference begins.
+
+        `bounds` are as `Solver.set_bounds` takes them, but for the commands with their trim.
+        """
         if model is not self._planned:
             self._planned = model
             lag = max(model.attitude_lag, LEAST_LAG * self._problem.step)
@@ -49,9 +53,10 @@ class TrimmedMPC:
         trim = tilt_towards(balance, state[8])
         level = state.copy()
         level[6:8] -= trim
-        command = self.solver.command(level, reference, target, radius)
-        command[:2] += trim
-        command[3] += model.mass * (np.linalg.norm(balance) - GRAVITY + model.push[2])
+        offset = np.array([*trim, 0.0, model.mass * (np.linalg.norm(balance) - GRAVITY + model.push[2])])
+        if bounds is not None:
+            self.solver.set_bounds(bounds[0] - offset, bounds[1] - offset)
+        command = self.solver.command(level, reference, target, radius) + offset
         return command.clip(self._lowest, self._highest)
 
 
