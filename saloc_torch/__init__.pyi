@@ -15,7 +15,7 @@ from .experiments.run import run as run
 from .experiments.run_settings import RunSettings as RunSettings
 from .experiments.tune.data import MotionData as MotionData
 from .experiments.tune.module import Tuner as Tuner
-from .methods import make_predictor as make_predictor
+from .methods.build import make_predictor as make_predictor
 from .predictors.base import Predictor as Predictor
 from .predictors.mixers.hedge import Hedge as Hedge
 from .predictors.mixers.mixer import Mixer as Mixer

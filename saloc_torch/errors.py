@@ -1,9 +1,18 @@
-"""The error that bad input raises, and the checks that raise it."""
+"""The error that bad input raises, the limits on input, and the checks."""
 
 import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
+
+# The sizes past which a job is refused before it starts.
+MAX_DURATION = 86_400.0  # seconds, of a run or a track
+MAX_FILE_BYTES = 1 << 30
+MAX_EXPERTS = 4096
+MAX_FEATURES = 10_000  # random features per learner
+MAX_HISTORY = 1000  # positions that a learner sees
+MAX_HORIZON = 200  # steps
+MAX_BANK_NUMBERS = 1 << 29  # random frequencies in one bank: 2 GiB in float32
 
 
 class SalocError(ValueError):

@@ -19,8 +19,8 @@ import torch
 from torch import Tensor, nn
 
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.methods import make_predictor
-from saloc_torch.plugins import Spec
+from saloc_torch.methods.build import make_predictor
+from saloc_torch.methods.plugins import Spec
 from saloc_torch.predictors.base import Predictor
 
 Maker = Callable[..., Predictor]

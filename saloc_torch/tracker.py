@@ -22,7 +22,7 @@ from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.forecasting.inbox import Inbox, numbers
-from saloc_torch.recipes import resolve_method
+from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.scoring.logbook import Decision
 from saloc_torch.sightings import TICK, Forecast, Status, standing
 from saloc_torch.tracker_parts import forecaster_for

@@ -6,8 +6,8 @@ from dataclasses import replace
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.forecasting.forecasters import Forecaster, OnlineForecaster
 from saloc_torch.forecasting.preparation import make_forecaster
-from saloc_torch.methods import OPTIMAL
-from saloc_torch.recipes import Recipe
+from saloc_torch.methods.build import OPTIMAL
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.tracker_settings import DeviceSettings
 
 COVERAGE = 0.9

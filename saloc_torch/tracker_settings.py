@@ -12,7 +12,7 @@ from saloc_torch.control.follow import Follow
 from saloc_torch.control.obstacles import Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.registry import DEFAULT_VEHICLE, describe, make_vehicle
-from saloc_torch.recipes import Choice, resolve_vehicle
+from saloc_torch.methods.recipes import Choice, resolve_vehicle
 from saloc_torch.settings import NO_FLAG, Settings
 from saloc_torch.sightings import TICK
 

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from saloc_torch import SalocError, make_predictor
-from saloc_torch.checkpoint import describe, load_checkpoint, save_checkpoint
+from saloc_torch.methods.build import load_checkpoint
+from saloc_torch.methods.checkpoint import describe, save_checkpoint
 
 SAMPLE = Path(__file__).parent / "formats" / "checkpoint_1.ckpt"
 PLUGIN = """

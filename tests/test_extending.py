@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from saloc_torch import RunSettings, SalocError, make_predictor, plugins
+from saloc_torch import RunSettings, SalocError, make_predictor
+from saloc_torch.methods import plugins
 from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.simulation.scenarios import make_scenario
 from saloc_torch.testing import check_predictor

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from saloc_baselines.modl import Cascade
-from saloc_torch.errors import check_count
-from saloc_torch.limits import MAX_HISTORY
+from saloc_torch.errors import MAX_HISTORY, check_count
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.neural.descent import NetworkLearner

@@ -6,8 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from saloc_torch.errors import check_count, check_positive
-from saloc_torch.limits import MAX_FEATURES, MAX_HISTORY
+from saloc_torch.errors import MAX_FEATURES, MAX_HISTORY, check_count, check_positive
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.rff.projection import shortened

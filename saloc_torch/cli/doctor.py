@@ -54,8 +54,8 @@ def _casadi() -> str:
 
 
 def _solver() -> str:
-    from saloc_torch.cache import cache_root
     from saloc_torch.control.acados.mpc import AcadosMPC
+    from saloc_torch.predictors.kernels.compiler import cache_root
 
     mpc, ahead = AcadosMPC(), np.tile([1.0, 0, 0, 0, 0, 0], (11, 1))
     _, pitch, _, _ = mpc.command(np.zeros(9), ahead)

@@ -39,7 +39,7 @@ def main(settings: ForecastFlags) -> int:
 
 def _score(recording: "Recording", settings: ForecastSettings) -> dict[str, Any]:
     from saloc_torch.experiments.forecast.scoring import load_track, score_track
-    from saloc_torch.recipes import resolve_method
+    from saloc_torch.methods.recipes import resolve_method
 
     track = load_track(recording.recipe, settings)
     terminal.show_track(track)

@@ -25,8 +25,7 @@ from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
 from saloc_torch.control.vehicles.checks import check_vehicle
 from saloc_torch.control.vehicles.crazyflie import PAPER_MAX_THRUST, PRESETS, DroneModel, Preset
 from saloc_torch.control.vehicles.registry import make_vehicle
-from saloc_torch.errors import SalocError, check_count, check_positive, unknown_name
-from saloc_torch.limits import MAX_HORIZON
+from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, unknown_name
 
 PAPER = PRESETS["paper"]
 FACING_WEIGHT = 500.0  # position weights on a yaw command that faces the target, lest it turn to gain speed

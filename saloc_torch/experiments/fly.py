@@ -21,9 +21,9 @@ from saloc_torch.flight.link.connection import check_uri
 from saloc_torch.flight.profiles import make_profile
 from saloc_torch.flight.sources import PositionSource, serve_source
 from saloc_torch.flight.tracking import Script, Tracking
-from saloc_torch.methods import OPTIMAL
-from saloc_torch.plugins import Spec
-from saloc_torch.recipes import Recipe, resolve_method
+from saloc_torch.methods.build import OPTIMAL
+from saloc_torch.methods.plugins import Spec
+from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.run_folder import Run, check_free, read_run
 from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation import scenarios

@@ -11,7 +11,7 @@ from saloc_torch.experiments.run_settings import LoopSettings, OneRun
 from saloc_torch.flight.link.mocap.settings import MocapSettings
 from saloc_torch.flight.profiles import DroneProfile, make_profile
 from saloc_torch.flight.safety import SEPARATION_MARGIN, SafetyLimits
-from saloc_torch.plugins import Spec
+from saloc_torch.methods.plugins import Spec
 
 DEFAULT_OFFSET = 0.4
 MAX_TILT = 0.6  # rad; with more, ordinary flight would come near to what counts as a tumble

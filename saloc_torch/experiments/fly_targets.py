@@ -9,8 +9,8 @@ from saloc_torch.experiments.parts import SimulatedTarget, make_target
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.preflight import check_path
 from saloc_torch.flight.sources import PositionSource
-from saloc_torch.plugins import Registry, Spec, check_options, make, split_spec
-from saloc_torch.recipes import Recipe
+from saloc_torch.methods.plugins import Registry, Spec, check_options, make, split_spec
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.simulation.scenarios import Scenario, make_scenario
 
 SOURCES = Registry("source", "saloc_torch.sources", {})

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import cloudpickle
 
 from saloc_torch.errors import SalocError
-from saloc_torch.recipes import Recipe
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.tracks.reader import track_files
 
 Files = dict[str, bytes]

@@ -15,7 +15,7 @@ from saloc_torch.experiments.run_settings import (
     SimulationSettings,
 )
 from saloc_torch.forecasting.forecasters import Forecaster
-from saloc_torch.recipes import Recipe
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE
 from saloc_torch.simulation.interfaces import Plant
 from saloc_torch.simulation.plants import make_plant

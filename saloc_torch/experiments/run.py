@@ -11,7 +11,7 @@ from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import make_forecaster, make_pursuer, make_target
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
-from saloc_torch.recipes import Recipe, resolve_method
+from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_free
 from saloc_torch.scoring.logbook import Logbook

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from saloc_torch.limits import MAX_DURATION
-from saloc_torch.recipes import Choice
+from saloc_torch.errors import MAX_DURATION
+from saloc_torch.methods.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.sightings import TICK
 from saloc_torch.tracker_settings import ControlSettings, DeviceSettings, Latency, Seed

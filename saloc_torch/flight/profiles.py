@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.errors import SalocError, check_positive, check_within, unknown_name
-from saloc_torch.plugins import Spec, split_spec
+from saloc_torch.methods.plugins import Spec, split_spec
 
 LEAST_COMMAND = 1000  # the firmware reads less as zero
 MOST_COMMAND = 60000  # and caps more

@@ -6,9 +6,9 @@ import torch
 
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.forecasting.forecasters import Forecaster, OnlineForecaster, PlanReader
-from saloc_torch.methods import OPTIMAL, build
+from saloc_torch.methods.build import OPTIMAL, build
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.predictors.registry import PREDICTORS
-from saloc_torch.recipes import Recipe
 from saloc_torch.sightings import TICK
 
 DTYPES = ("float32", "float64")

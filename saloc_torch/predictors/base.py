@@ -7,8 +7,7 @@ from typing import TypedDict
 import torch
 from torch import Tensor
 
-from saloc_torch.errors import SalocError, check_count, check_positive, check_seed
-from saloc_torch.limits import MAX_HORIZON
+from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, check_seed
 from saloc_torch.predictors.guard import Guard, is_readable
 from saloc_torch.predictors.online import OnlineModule
 from saloc_torch.predictors.radius import ConformalRadius

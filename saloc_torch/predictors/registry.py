@@ -1,6 +1,6 @@
 """Predictors by name."""
 
-from saloc_torch.plugins import Registry
+from saloc_torch.methods.plugins import Registry
 
 PREDICTORS = Registry(
     "method",

@@ -10,8 +10,8 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
-from saloc_torch.plugins import Registry, accepted, check_options, copied, make
-from saloc_torch.recipes import Recipe, resolve_scenario
+from saloc_torch.methods.plugins import Registry, accepted, check_options, copied, make
+from saloc_torch.methods.recipes import Recipe, resolve_scenario
 
 HEIGHT = 1.0
 SPEED = 0.5

@@ -6,7 +6,7 @@ from collections.abc import Generator, Sequence
 from functools import cached_property
 from pathlib import Path
 
-from saloc_torch import limits
+from saloc_torch import errors
 from saloc_torch.tracks.recording import UnreadableError
 from saloc_torch.tracks.table.decoding import Block, Line, detect_encoding, read_blocks
 from saloc_torch.tracks.table.layout import Table, find_table, take_head
@@ -28,9 +28,9 @@ class Source:
 
     def check_size(self) -> None:
         """For the formats that are read whole."""
-        if self.path.stat().st_size > limits.MAX_FILE_BYTES:
+        if self.path.stat().st_size > errors.MAX_FILE_BYTES:
             raise UnreadableError(
-                f"the file is larger than the {limits.MAX_FILE_BYTES >> 20} MiB allowed for a track; "
+                f"the file is larger than the {errors.MAX_FILE_BYTES >> 20} MiB allowed for a track; "
                 "keep fewer rows or columns."
             )
 

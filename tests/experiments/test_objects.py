@@ -14,7 +14,7 @@ import torch
 import saloc_torch
 from saloc_torch import Curve, RunSettings, SalocError, make_predictor, read_track
 from saloc_torch.experiments.run import Simulation
-from saloc_torch.plugins import MOVED
+from saloc_torch.methods.plugins import MOVED
 from saloc_torch.predictors.filters.kalman import KalmanCV
 from saloc_torch.simulation.scenarios import RandomWalk, make_scenario
 

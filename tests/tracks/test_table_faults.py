@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pytest
 
-from saloc_torch import limits
+from saloc_torch import errors
 from saloc_torch.errors import SalocError
 from saloc_torch.tracks.reader import TrackOptions, read_track
 
@@ -184,7 +184,7 @@ def test_what_is_ambiguous_or_broken_is_refused(read, header, lines, options, me
 
 
 def test_a_file_past_the_size_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_FILE_BYTES", 1 << 20)
+    monkeypatch.setattr(errors, "MAX_FILE_BYTES", 1 << 20)
     with pytest.raises(SalocError, match="larger than the 1 MiB"):
         read(rows(1) * 50_000)
 

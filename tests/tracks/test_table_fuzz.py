@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from saloc_torch import limits
+from saloc_torch import errors
 from saloc_torch.errors import SalocError
 from saloc_torch.tracks.reader import TrackOptions, read_track
 
@@ -85,7 +85,7 @@ def assert_track_or_error(path, content, options):
     else:
         messages = [*track.notes, *track.warnings]
         assert track.times[0] == 0 and (np.diff(track.times) > 0).all()
-        assert 0 < track.duration <= limits.MAX_DURATION
+        assert 0 < track.duration <= errors.MAX_DURATION
         assert track.positions.shape == (len(track.times), 3) and np.isfinite(track.positions).all()
     assert len(messages) < 30
     assert all(message.isprintable() and len(message) < 2500 for message in messages)

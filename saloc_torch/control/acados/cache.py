@@ -11,11 +11,11 @@ from pathlib import Path
 
 import filelock
 
-from saloc_torch.cache import cache_root
 from saloc_torch.control.acados import generate
 from saloc_torch.control.acados.install import WITHOUT_ACADOS, Install, casadi_version, find_compiler
 from saloc_torch.control.vehicles import tracing
 from saloc_torch.errors import SalocError
+from saloc_torch.predictors.kernels.compiler import cache_root
 
 SEAL = "seal.sha256"  # written last, so a folder without a matching one was never finished or is damaged
 

@@ -4,8 +4,8 @@ from typing import Any
 
 from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
-from saloc_torch.plugins import Registry, check_options, make
-from saloc_torch.recipes import resolve_vehicle
+from saloc_torch.methods.plugins import Registry, check_options, make
+from saloc_torch.methods.recipes import resolve_vehicle
 
 DEFAULT_VEHICLE = "crazyflie"
 VEHICLES = Registry(

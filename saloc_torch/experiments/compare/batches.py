@@ -19,10 +19,10 @@ from saloc_torch.experiments.compare.shared_world import forget_worlds
 from saloc_torch.experiments.parcels import Files
 from saloc_torch.experiments.parts import make_forecaster
 from saloc_torch.forecasting.forecasters import Forecaster
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.descent import NetworkLearner
-from saloc_torch.recipes import Recipe
 from saloc_torch.scoring.metrics import Row
 from saloc_torch.sightings import Forecast, Sample
 from saloc_torch.simulation.closed_loop import Question

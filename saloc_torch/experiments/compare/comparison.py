@@ -20,7 +20,7 @@ from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import make_forecaster, make_target
 from saloc_torch.experiments.run_settings import RunSettings, SimulationSettings
 from saloc_torch.forecasting.forecasters import OnlineForecaster
-from saloc_torch.recipes import Recipe, labelled, resolve_method
+from saloc_torch.methods.recipes import Recipe, labelled, resolve_method
 from saloc_torch.report import comparison_folder
 from saloc_torch.report.run_folder import SETTINGS_FILE, SUMMARY_FILE, read_summary, slug, write_whole
 from saloc_torch.simulation.scenarios import influences, make_scenario, resolve

@@ -12,7 +12,7 @@ from saloc_torch.experiments.parcels import Files
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.forecasting.forecasters import Forecaster
-from saloc_torch.recipes import Recipe, resolve_vehicle
+from saloc_torch.methods.recipes import Recipe, resolve_vehicle
 from saloc_torch.report.run_folder import RUN_FORMAT, SUMMARY_FILE, UNFINISHED
 
 

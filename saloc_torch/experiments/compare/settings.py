@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from saloc_torch.experiments.run_settings import SimulationSettings
-from saloc_torch.recipes import Choice
+from saloc_torch.methods.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.simulation.scenarios import PAPER_SCENARIOS
 from saloc_torch.tracker_settings import Seed

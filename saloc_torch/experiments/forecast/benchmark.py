@@ -13,7 +13,7 @@ from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.forecast.scoring import UnscorableError, load_track, score_track
 from saloc_torch.experiments.forecast.settings import ForecastSettings
 from saloc_torch.forecasting.preparation import make_forecaster
-from saloc_torch.recipes import Recipe, labelled, resolve_method, resolve_scenario
+from saloc_torch.methods.recipes import Recipe, labelled, resolve_method, resolve_scenario
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.benchmark_page import write_benchmark_page
 from saloc_torch.report.comparison_folder import Result

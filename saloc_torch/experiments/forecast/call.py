@@ -6,7 +6,7 @@ from typing import Any
 from saloc_torch.experiments.forecast.benchmark import Benchmark, recordings
 from saloc_torch.experiments.forecast.scoring import load_track, score_track
 from saloc_torch.experiments.forecast.settings import ForecastSettings
-from saloc_torch.recipes import resolve_method
+from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.families import Families
 
 

@@ -13,7 +13,7 @@ from saloc_torch.experiments.forecast.settings import ForecastSettings
 from saloc_torch.experiments.parts import longest_bridge, make_sensor, track_of
 from saloc_torch.forecasting.forecasters import PlanReader
 from saloc_torch.forecasting.preparation import make_forecaster
-from saloc_torch.recipes import Recipe
+from saloc_torch.methods.recipes import Recipe
 from saloc_torch.scoring.metrics import Row, known_mean
 from saloc_torch.scoring.scorer import Scorer
 from saloc_torch.sightings import TICK

@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from saloc_torch.errors import MAX_DURATION
 from saloc_torch.experiments.compare.settings import BatchSettings
 from saloc_torch.experiments.run_settings import MethodSettings, Noise, SensorSettings
-from saloc_torch.limits import MAX_DURATION
-from saloc_torch.recipes import Choice
+from saloc_torch.methods.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.tracker_settings import Seed
 

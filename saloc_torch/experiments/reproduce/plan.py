@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
+from saloc_torch.errors import MAX_DURATION
 from saloc_torch.experiments.compare.settings import MOST_SEEDS, BatchSettings, CompareSettings
 from saloc_torch.experiments.run_settings import Noise
-from saloc_torch.limits import MAX_DURATION
 from saloc_torch.simulation.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
 from saloc_torch.tracker_settings import Latency
 

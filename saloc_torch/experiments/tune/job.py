@@ -9,7 +9,6 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from saloc_torch.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.training import quiet_trainer
@@ -19,7 +18,8 @@ from saloc_torch.experiments.tune.module import Tuner, natural_values
 from saloc_torch.experiments.tune.mpc_tuner import MPCTuner
 from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings, TuneSettings
 from saloc_torch.forecasting.preparation import find_device
-from saloc_torch.recipes import resolve_method
+from saloc_torch.methods.checkpoint import read_checkpoint, save_checkpoint
+from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.run_folder import write_whole
 from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.tracker_settings import ControlSettings

@@ -11,17 +11,17 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from saloc_torch.checkpoint import SECTION, describe, read_checkpoint
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.experiments.parts import start_offset
 from saloc_torch.experiments.tune.data import Clip
 from saloc_torch.experiments.tune.settings import DescentSettings
-from saloc_torch.methods import OPTIMAL, build
-from saloc_torch.plugins import Spec
+from saloc_torch.methods.build import OPTIMAL, build
+from saloc_torch.methods.checkpoint import SECTION, describe, read_checkpoint
+from saloc_torch.methods.plugins import Spec
+from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.predictors.base import Predictor
-from saloc_torch.recipes import resolve_method
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.rollout import Pursuit, Rollout
 

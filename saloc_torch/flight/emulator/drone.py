@@ -18,7 +18,7 @@ from saloc_torch.flight.emulator.settings import (
 from saloc_torch.flight.emulator.stabilizer import Setpoint, Stabilizer
 from saloc_torch.flight.link.status import Status
 from saloc_torch.flight.profiles import make_profile
-from saloc_torch.plugins import split_spec
+from saloc_torch.methods.plugins import split_spec
 
 STEP_MS = 4
 NOISE = (0.001,) * 3 + (0.005,) * 3 + (0.001,) * 3  # of the estimate, in m, m/s and rad

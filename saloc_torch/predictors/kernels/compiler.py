@@ -14,10 +14,15 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from saloc_torch.cache import cache_root
+import platformdirs
 
 FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-fPIC")
 THIS_CPU = ("-march=native", "-mcpu=native")  # compilers for x86 take the first, some for Arm only the second
+
+
+def cache_root() -> Path:
+    """The folder of all solvers and kernels: `SALOC_CACHE_DIR`, or the user's cache."""
+    return Path(os.environ.get("SALOC_CACHE_DIR") or platformdirs.user_cache_path("saloc-torch")).resolve()
 
 
 def source(module: str, suffix: str = ".c") -> str:

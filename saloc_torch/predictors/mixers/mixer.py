@@ -9,8 +9,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from saloc_torch.errors import SalocError, check_count
-from saloc_torch.limits import MAX_EXPERTS
+from saloc_torch.errors import MAX_EXPERTS, SalocError, check_count
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.guard import is_readable
 from saloc_torch.predictors.history import filled, pushed

@@ -6,8 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from saloc_torch.errors import SalocError, check_count, check_positive, check_within
-from saloc_torch.limits import MAX_HISTORY
+from saloc_torch.errors import MAX_HISTORY, SalocError, check_count, check_positive, check_within
 from saloc_torch.predictors.base import Common
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.neural.descent import NetworkLearner

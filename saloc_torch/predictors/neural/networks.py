@@ -11,8 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from saloc_torch.errors import SalocError, check_count
-from saloc_torch.limits import MAX_BANK_NUMBERS, MAX_EXPERTS, MAX_FEATURES, MAX_HISTORY
+from saloc_torch.errors import (
+    MAX_BANK_NUMBERS,
+    MAX_EXPERTS,
+    MAX_FEATURES,
+    MAX_HISTORY,
+    SalocError,
+    check_count,
+)
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.neural.expert import NeuralExpert
 from saloc_torch.predictors.neural.layers import Dense, with_changes

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from saloc_torch.errors import SalocError
-from saloc_torch.plugins import Registry, Spec, split_spec
+from saloc_torch.methods.plugins import Registry, Spec, split_spec
 
 OPTIMIZERS = Registry(
     "optimizer",

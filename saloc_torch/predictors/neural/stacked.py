@@ -9,8 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call, vmap
 
-from saloc_torch.errors import SalocError, check_count
-from saloc_torch.limits import MAX_EXPERTS
+from saloc_torch.errors import MAX_EXPERTS, SalocError, check_count
 
 
 class StackedNetworks(nn.Module):

@@ -7,8 +7,16 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from saloc_torch.errors import SalocError, check_count, check_positive, unknown_name
-from saloc_torch.limits import MAX_BANK_NUMBERS, MAX_EXPERTS, MAX_FEATURES, MAX_HISTORY
+from saloc_torch.errors import (
+    MAX_BANK_NUMBERS,
+    MAX_EXPERTS,
+    MAX_FEATURES,
+    MAX_HISTORY,
+    SalocError,
+    check_count,
+    check_positive,
+    unknown_name,
+)
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.kernels.kernel import Kernel

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from saloc_torch import limits
+from saloc_torch import errors
 from saloc_torch.arrays import Array
 from saloc_torch.tracks.check.review import JUMP_RATIO, reach
 from saloc_torch.tracks.recording import Samples, UnreadableError, rows_of
@@ -55,11 +55,11 @@ def _from_zero(samples: Samples, period: float | None) -> Samples:
     times = np.unwrap(times, period=period) if period else times
     # Whole nanoseconds make the times the same floats, whatever unit and origin they were saved in.
     times = np.round((times - times.min()) * 1e9) / 1e9
-    if times.max() > limits.MAX_DURATION:
+    if times.max() > errors.MAX_DURATION:
         raise UnreadableError(
-            f"the times span more than the {limits.MAX_DURATION / 3600:g} hours allowed for a track; "
+            f"the times span more than the {errors.MAX_DURATION / 3600:g} hours allowed for a track; "
             "shorten it, or set --track.time-unit if their unit was misread.",
-            samples.place(np.argmax(abs(times - times[0]) > limits.MAX_DURATION)),
+            samples.place(np.argmax(abs(times - times[0]) > errors.MAX_DURATION)),
         )
     return replace(samples, times=times)
 

@@ -5,7 +5,7 @@ from itertools import count, takewhile
 
 import numpy as np
 
-from saloc_torch import limits
+from saloc_torch import errors
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import Frame, Recording, UnreadableError, record
 from saloc_torch.tracks.source import Source
@@ -41,7 +41,7 @@ def read(source: Source, options: TrackOptions) -> Recording:
             "a piece needs a duration and all its coefficients.", int(lines[np.argmin(sound)])
         )
     rate, ends = options.rate or USUAL_RATE, np.cumsum([0, *pieces[:, 0]])
-    longest = min(limits.MAX_DURATION, MAX_SAMPLES / rate)
+    longest = min(errors.MAX_DURATION, MAX_SAMPLES / rate)
     if not 0 < ends[-1] <= longest:
         raise UnreadableError(
             f"the pieces last {ends[-1]:g} s; it must be above 0 and at most {longest:g} s."

@@ -1,16 +1,18 @@
 """From a method's recipe to its predictor."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from saloc_torch.errors import SalocError, check_seed
-from saloc_torch.plugins import accepted, check_options, copied, make
+from saloc_torch.errors import SalocError, check_seed, unknown_name
+from saloc_torch.methods.checkpoint import SECTION, read_checkpoint
+from saloc_torch.methods.plugins import accepted, check_options, copied, make
+from saloc_torch.methods.recipes import CHECKPOINT_SUFFIX, YAML_SUFFIXES, Recipe, resolve_method
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.registry import INHERITED, PREDICTORS
-from saloc_torch.recipes import Recipe, resolve_method
 
 OPTIMAL = "optimal"
 COMMON = Common.__annotations__.keys()
@@ -53,8 +55,6 @@ def build(method: Recipe, share_experts: bool = False, /, **options: Any) -> Pre
         predictor.label = method.label
         return predictor
     if method.kind == "checkpoint":
-        from saloc_torch.checkpoint import load_checkpoint
-
         options.setdefault("label", method.label)
         return load_checkpoint(Path(method.name), **options | own)
     if method.kind == "network":
@@ -82,6 +82,44 @@ def build(method: Recipe, share_experts: bool = False, /, **options: Any) -> Pre
     return copied(predictor) if method.kind == "object" and not isinstance(maker, type) else predictor
 
 
+def load_checkpoint(path: Path, *, trust: bool = False, **common: Any) -> Predictor:
+    """The predictor in a checkpoint.
+
+    Args:
+        trust: import the code that the checkpoint names as `module:Class` or `file.py:Class`.
+        common: `dt`, `step`, `horizon` and `dim` must match the checkpoint's. `seed` changes no parameter,
+            only what is drawn later. `label` and `coverage` are as for any predictor.
+    """
+    for option in sorted(common.keys() - COMMON):
+        raise unknown_name("checkpoint option", option, [*COMMON, "trust"])
+    saved = read_checkpoint(path)[SECTION]
+    if trust is not True and (code := next(_named_code(saved["method"]), None)):
+        raise SalocError(
+            f"{path} would run the code in {code!r}. If you trust it, pass trust=True, or give as the method "
+            f"a YAML file with `name: {path}` and `trust: true`."
+        )
+    for key, value in saved["timing"].items():
+        if common.get(key, value) != value:
+            raise SalocError(
+                f"{path} was tuned with {key}={value}, so it cannot run with {key}={common[key]}."
+            )
+    try:
+        method = resolve_method(saved["method"])
+        predictor = build(
+            replace(method, options=method.options | {"seed": saved["seed"]} | saved["timing"] | common)
+        )
+    except SalocError as error:
+        raise SalocError(f"{path} holds a method that cannot be made: {error}") from None
+    parameters, stored = dict(predictor.named_parameters()), saved["parameters"]
+    for key in sorted(parameters.keys() | stored.keys()):
+        if key not in parameters or key not in stored or parameters[key].shape != stored[key].shape:
+            raise SalocError(
+                f"{path} does not fit this version of {method.name}: its parameter {key} differs."
+            )
+        parameters[key].detach().copy_(stored[key])
+    return predictor
+
+
 def _experts(options: dict[str, Any], shared: bool) -> list[Predictor]:
     check_seed(options.get("seed", 0))
     timing = {key: options[key] for key in INHERITED if key in options}
@@ -92,3 +130,14 @@ def _experts(options: dict[str, Any], shared: bool) -> list[Predictor]:
         else build(expert, shared, **timing, seed=int(seed))
         for expert, seed in zip(options["experts"], seeds, strict=True)
     ]
+
+
+def _named_code(value: Any) -> Iterator[str]:
+    """Every text in a description that names code, as `module:attribute`, or a file that could."""
+    if isinstance(value, str) and (":" in value or value.endswith((CHECKPOINT_SUFFIX, *YAML_SUFFIXES))):
+        yield value
+    elif isinstance(value, dict):
+        yield from _named_code([part for key, part in value.items() if key != "label"])
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _named_code(part)

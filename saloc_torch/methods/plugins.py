@@ -21,6 +21,8 @@ Spec = str | dict[str, Any]
 
 # Stored settings and checkpoints may name a class by the module that it was in when they were written.
 MOVED = {
+    "saloc_torch.checkpoint": "saloc_torch.methods.build",
+    "saloc_torch.methods": "saloc_torch.methods.build",
     "saloc_torch.predictors.hedge": "saloc_torch.predictors.mixers.hedge",
     "saloc_torch.predictors.hold": "saloc_torch.predictors.filters.hold",
     "saloc_torch.predictors.imm": "saloc_torch.predictors.filters.imm",

@@ -2,19 +2,15 @@
 
 import pickle
 import zipfile
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.methods import build
-from saloc_torch.plugins import Spec
-from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.errors import SalocError
+from saloc_torch.methods.plugins import Spec
+from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.registry import INHERITED
-from saloc_torch.recipes import CHECKPOINT_SUFFIX, YAML_SUFFIXES, resolve_method
 
 CHECKPOINT_FORMAT = 1
 SECTION = "saloc"  # beside Lightning's own keys, so that a Trainer's checkpoint is one of ours too
@@ -38,44 +34,6 @@ def save_checkpoint(path: Path, method: Spec, predictor: Predictor) -> None:
     with draft.open("wb") as file:
         torch.save({SECTION: describe(method, predictor)}, file)
     draft.replace(path)
-
-
-def load_checkpoint(path: Path, *, trust: bool = False, **common: Any) -> Predictor:
-    """The predictor in a checkpoint.
-
-    Args:
-        trust: import the code that the checkpoint names as `module:Class` or `file.py:Class`.
-        common: `dt`, `step`, `horizon` and `dim` must match the checkpoint's. `seed` changes no parameter,
-            only what is drawn later. `label` and `coverage` are as for any predictor.
-    """
-    for option in sorted(common.keys() - Common.__annotations__.keys()):
-        raise unknown_name("checkpoint option", option, [*Common.__annotations__, "trust"])
-    saved = read_checkpoint(path)[SECTION]
-    if trust is not True and (code := next(_named_code(saved["method"]), None)):
-        raise SalocError(
-            f"{path} would run the code in {code!r}. If you trust it, pass trust=True, or give as the method "
-            f"a YAML file with `name: {path}` and `trust: true`."
-        )
-    for key, value in saved["timing"].items():
-        if common.get(key, value) != value:
-            raise SalocError(
-                f"{path} was tuned with {key}={value}, so it cannot run with {key}={common[key]}."
-            )
-    try:
-        method = resolve_method(saved["method"])
-        predictor = build(
-            replace(method, options=method.options | {"seed": saved["seed"]} | saved["timing"] | common)
-        )
-    except SalocError as error:
-        raise SalocError(f"{path} holds a method that cannot be made: {error}") from None
-    parameters, stored = dict(predictor.named_parameters()), saved["parameters"]
-    for key in sorted(parameters.keys() | stored.keys()):
-        if key not in parameters or key not in stored or parameters[key].shape != stored[key].shape:
-            raise SalocError(
-                f"{path} does not fit this version of {method.name}: its parameter {key} differs."
-            )
-        parameters[key].detach().copy_(stored[key])
-    return predictor
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -111,14 +69,3 @@ def _unpack(path: Path) -> Any:
             raise SalocError(f"{path} holds Python objects, which are not safe to load.") from None
         except Exception:
             raise SalocError(f"{path} is damaged, or is not a checkpoint.") from None
-
-
-def _named_code(value: Any) -> Iterator[str]:
-    """Every text in a description that names code, as `module:attribute`, or a file that could."""
-    if isinstance(value, str) and (":" in value or value.endswith((CHECKPOINT_SUFFIX, *YAML_SUFFIXES))):
-        yield value
-    elif isinstance(value, dict):
-        yield from _named_code([part for key, part in value.items() if key != "label"])
-    elif isinstance(value, list | tuple):
-        for part in value:
-            yield from _named_code(part)
