@@ -27,6 +27,13 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> SalocError:
     return SalocError(f"Unknown {kind} {name!r}.{hint} Known: {', '.join(names)}.")
 
 
+def check_switch(**values: object) -> None:
+    """Raise unless each is True or False: the text "no" would count as true."""
+    for name, value in values.items():
+        if not isinstance(value, bool):
+            raise SalocError(f"{name} must be true or false, not {value!r}.")
+
+
 def check_positive(**values: float) -> None:
     """Raise unless each value is a finite number above zero."""
     for name, value in values.items():

@@ -41,7 +41,7 @@ class ControlSettings(Settings):
     """The pursuer and its task. Once checked, `mpc` is the whole problem, with the other three in it."""
 
     vehicle: Choice = DEFAULT_VEHICLE
-    """The pursuer: crazyflie, unicycle, or a class as file.py:Class."""
+    """The pursuer: crazyflie, unicycle, velocity, or a class as file.py:Class."""
     follow: Follow = Follow()
     obstacles: Annotated[tuple[Obstacle, ...] | None, NO_FLAG] = None
     """Pillars and spheres to keep out of, each with `at` and `radius`."""

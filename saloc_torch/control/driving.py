@@ -19,11 +19,18 @@ BERTH = 0.08  # metres outside an obstacle that it is aimed
 
 
 def headings(
-    position: Values, yaw: Values, reference: Values, faced: Values | None, times: Array, discs: Array
+    position: Values,
+    yaw: Values,
+    reference: Values,
+    faced: Values | None,
+    times: Array,
+    discs: Array,
+    reverses: bool,
 ) -> Values:
     """Headings (..., N + 1) from a position (..., 1, 2) and yaw (..., 1) to the reference (..., N + 1, 6).
 
-    If a position (..., 1, 2) is to be `faced`, the vehicle backs away rather than turn its back on it.
+    If a position (..., 1, 2) is to be `faced`, a vehicle that `reverses` backs away rather than turn its
+    back on it. Any other turns away for as long as it has to retreat.
     """
     xp = namespace(yaw)
     closing = like(yaw, CLOSING_RATE * np.exp(-CLOSING_RATE * times[:, None] / 2))
@@ -32,8 +39,11 @@ def headings(
         course = _round_obstacles(course, position, reference[..., -1:, :2], like(yaw, discs))
     if faced is not None:
         front = (faced - position) / length(faced - position)[..., None]
-        along = (course * front).sum(-1)[..., None]
-        course = course * xp.tanh(along / STEADYING_SPEED) + 2 * STEADYING_SPEED * front
+        forwards = xp.tanh((course * front).sum(-1)[..., None] / STEADYING_SPEED)
+        if reverses:
+            course = course * forwards + 2 * STEADYING_SPEED * front
+        else:
+            course = course + 2 * STEADYING_SPEED * front * (1 + forwards.clip(max=0))
     angles, speeds = bearing(course), length(course)
     turns = wrapped(angles - xp.concatenate((yaw, angles[..., :-1]), -1)).cumsum(-1)
     return yaw + turns * speeds**2 / (speeds**2 + STEADYING_SPEED**2)

@@ -49,7 +49,7 @@ class Goal:
         position, yaw = state[..., None, :2], state[..., vehicle.states.index("yaw"), None]
         if vehicle.nonholonomic:
             faced = target[..., :1, :2] if self._problem.follow.face and target is not None else None
-            heading = headings(position, yaw, reference, faced, self._times, self._discs)
+            heading = headings(position, yaw, reference, faced, self._times, self._discs, vehicle.reverses)
             speed = (reference[..., 3:5] * direction(heading)).sum(-1)
             nodes = nodes + speed[..., None] * like(state, self._speed)
             return nodes + heading[..., None] * like(state, self._yaw)

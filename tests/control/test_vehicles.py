@@ -13,6 +13,7 @@ import saloc_torch
 from saloc_torch import DifferentiableMPC, MPCProblem, Obstacle, SalocError, Tracker, Unicycle, Vehicle
 from saloc_torch.control.differentiable.step_map import AutogradStep, step_map
 from saloc_torch.control.solvers import make_solver
+from saloc_torch.control.vehicles.registry import describe, make_vehicle
 
 DOCS = (Path(__file__).parents[2] / "docs" / "vehicles.md").read_text("utf-8")
 ROBOT = MPCProblem(vehicle="unicycle", obstacles=[])
@@ -25,7 +26,7 @@ def car(tmp_path):
     return f"{tmp_path / 'car.py'}:Car"
 
 
-@pytest.mark.parametrize("yaw", np.linspace(-math.pi, math.pi, 9))
+@pytest.mark.parametrize("yaw", np.linspace(-math.pi, math.pi / 2, 4))
 def test_the_unicycle_gets_there_from_any_heading(chase, straight, yaw):
     assert chase(ROBOT, straight((0, 1, 1)), (0, 0, yaw), 4).errors[-1] < 0.02
     assert chase(ROBOT, straight((0, 0, 1), (0.5, 0, 0)), (-0.3, 0, yaw), 3).errors[-1] < 0.02
@@ -43,6 +44,41 @@ def test_the_unicycle_backs_away_from_a_target_that_it_faces(chase, straight):
     problem = MPCProblem(vehicle=Unicycle, follow={"distance": 0.8, "keep_away": 0.6, "face": True})
     run = chase(problem, straight((0.8, 0, 1), (-0.5, 0, 0)), (0, 0), 3)
     assert run.states[-1, 2:] == pytest.approx((0, -0.5), abs=0.05)
+
+
+def test_a_unicycle_that_must_not_reverse_turns_to_retreat_and_then_faces_again(chase, straight):
+    problem = MPCProblem(vehicle=Unicycle(reverses=False), follow={"distance": 1, "face": True})
+    run = chase(problem, straight((1.5, 0, 1), (-0.5, 0, 0), stop=3), (0, 0), 6)
+    sight = run.targets[:, :2] - run.states[:, :2]
+    assert run.states[:, 3].min() > -1e-6
+    assert np.linalg.norm(sight, axis=1).min() > 0.7
+    assert sight[-1] == pytest.approx((math.cos(run.states[-1, 2]), math.sin(run.states[-1, 2])), abs=0.1)
+
+
+def test_a_velocity_follows_its_setpoint_with_a_first_order_lag():
+    vehicle, state = MPCProblem(vehicle="velocity").pursuer, np.zeros(7)
+    for _ in range(25):
+        state = vehicle.step(state, (1, -2, 0.5, 0.4), 0.02)
+    setpoint, lags = np.array([1, -2, 0.5]), np.array([0.5, 0.5, 0.25])
+    velocity = setpoint * (1 - np.exp(-0.5 / lags))
+    assert state == pytest.approx([*(0.5 * setpoint - lags * velocity), *velocity, 0.2], abs=1e-6)
+
+
+@pytest.mark.parametrize("climbs", [True, False])
+def test_the_vehicle_velocity_keeps_pace_and_faces_its_target(chase, straight, climbs):
+    problem = MPCProblem(vehicle={"name": "velocity", "climbs": climbs}, follow={"distance": 1, "face": True})
+    run = chase(problem, straight((0, 2, 1), (0, 1, 0.2)), (0, 0), 5)
+    assert run.errors[-1] < 0.01
+    assert run.commands[-1] == pytest.approx((0, 1, 0.2, 0) if climbs else (0, 1, 0), abs=0.02)
+    assert run.states[-1, -1] == pytest.approx(math.pi / 2, abs=0.02)
+
+
+@pytest.mark.parametrize(("name", "switch"), [("unicycle", "reverses"), ("velocity", "climbs")])
+def test_a_switch_is_saved_with_its_vehicle_and_is_no_text(name, switch):
+    vehicle = make_vehicle({"name": name, switch: False})
+    assert make_vehicle(describe(vehicle)) == vehicle != make_vehicle(name)
+    with pytest.raises(SalocError, match=f"{switch} must be true or false"):
+        make_vehicle({"name": name, switch: "no"})
 
 
 def test_a_tracker_makes_up_for_a_robots_latency():

@@ -47,6 +47,8 @@ class Vehicle:
     nonholonomic: ClassVar[bool] = False
     """Whether it moves only along its state `yaw`, as a car does. The cost then pulls `yaw` towards
     where it must go, and a state or command named `speed` towards the target's."""
+    reverses: bool = True
+    """Whether a nonholonomic vehicle can drive backwards, and so keep facing a target that comes at it."""
 
     def dynamics(self, state: Scalars, command: Scalars) -> Scalars:
         """The time derivative of each state, by arithmetic and NumPy's functions, with no `if` on a value."""

@@ -14,6 +14,7 @@ VEHICLES = Registry(
     {
         "crazyflie": "saloc_torch.control.vehicles.crazyflie:DroneModel",
         "unicycle": "saloc_torch.control.vehicles.unicycle:Unicycle",
+        "velocity": "saloc_torch.control.vehicles.velocity:VelocityControlled",
     },
 )
 
@@ -40,5 +41,7 @@ def describe(vehicle: Vehicle) -> Any:
     """A mapping that a settings file can hold, if the vehicle's class has a name; or else the vehicle."""
     for name, location in VEHICLES.built_in.items():
         if location == f"{type(vehicle).__module__}:{type(vehicle).__name__}":
-            return name if vehicle == type(vehicle)() else {"name": name, **vehicle.named_parameters}
+            usual = type(vehicle)()
+            changed = {key: now for key, was in vars(usual).items() if (now := getattr(vehicle, key)) != was}
+            return {"name": name, **vehicle.named_parameters, **changed} if changed else name
     return vehicle

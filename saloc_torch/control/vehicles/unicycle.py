@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saloc_torch.control.vehicles.base import Scalars, Vehicle
-from saloc_torch.errors import check_positive
+from saloc_torch.errors import check_positive, check_switch
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,20 @@ class Unicycle(Vehicle):
     """In rad/s."""
     speed_lag: float = 0.2
     """Time constant in s with which the speed follows its command."""
+    reverses: bool = True
+    """False for a robot that must not drive backwards, as when it has no sensor behind."""
 
     def __post_init__(self) -> None:
         check_positive(**self.named_parameters)
+        check_switch(reverses=self.reverses)
 
     @property
     def command_bounds(self) -> tuple[tuple[float, float], ...]:  # type: ignore[override]
-        return (-self.top_speed, self.top_speed), (-self.top_turn_rate, self.top_turn_rate)
+        slowest = -self.top_speed if self.reverses else 0.0
+        return (slowest, self.top_speed), (-self.top_turn_rate, self.top_turn_rate)
+
+    def command_units(self) -> tuple[float, float]:
+        return self.top_speed, self.top_turn_rate
 
     def dynamics(self, state: Scalars, command: Scalars) -> Scalars:
         _, _, yaw, speed = state
