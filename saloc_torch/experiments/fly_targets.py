@@ -34,7 +34,7 @@ def scripted_target(scenario: Recipe, settings: FlySettings, envelope: Envelope)
         times, positions = track.times[track.times <= end], track.positions[track.times <= end]
     else:
         times = np.arange(0, end, REHEARSAL_STEP)
-        positions = _rehearsed(make_scenario(scenario, settings.seed), times)
+        positions = _rehearsed(make_scenario(scenario, settings.seed, settings.track), times)
     name = scenario.label
     check_path(name, times, positions, envelope)
     if height := settings.height_above(is_real=bool(settings.target_uri)):

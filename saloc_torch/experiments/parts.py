@@ -7,7 +7,6 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.solvers import make_solver
-from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.experiments.run_settings import (
     DEFAULT_DURATION,
     LoopSettings,
@@ -19,11 +18,9 @@ from saloc_torch.methods.recipes import Recipe
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE
 from saloc_torch.simulation.interfaces import Plant
 from saloc_torch.simulation.plants import make_plant
-from saloc_torch.simulation.scenarios import Scenario, make_scenario
+from saloc_torch.simulation.scenarios import lasting, make_scenario, track_of
 from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor
 from saloc_torch.tracker_parts import forecaster_for
-from saloc_torch.tracks.options import TrackOptions
-from saloc_torch.tracks.reader import read_track, track_from_array
 from saloc_torch.tracks.track import Track
 
 START_OFFSET = np.array([-0.3, 0.0, 0.0])
@@ -47,27 +44,12 @@ def make_target(scenario: Recipe, seed: int, settings: LoopSettings) -> Simulate
         return SimulatedTarget(
             ReplayedTarget(track, problem, sensor), duration, longest_bridge(sensor, track), track
         )
-    drone = DroneTarget(make_scenario(scenario, seed), problem, make_solver(settings.solver, problem), sensor)
-    return SimulatedTarget(drone, settings.duration or DEFAULT_DURATION, longest_bridge(sensor))
-
-
-def track_of(scenario: Recipe, options: TrackOptions) -> Track | None:
-    """The recorded motion that a recipe stands for, if it does."""
-    given = scenario.given
-    if scenario.kind in ("name", "class") or isinstance(given, Scenario) or callable(given):
-        return None
-    for option in scenario.options.keys() - {"label"}:
-        raise unknown_name("track option", option, ["label"])
-    if scenario.kind == "track":
-        return read_track(scenario.name, options)
-    if isinstance(given, Track):
-        return given
-    if not (hasattr(given, "__array__") or isinstance(given, list | tuple)):
-        raise SalocError(
-            "A scenario is a name, a file, a Scenario, a Track or rows of t, x, y(, z); "
-            f"not a {type(given).__name__}."
-        )
-    return track_from_array(given)
+    flown, ahead = make_scenario(scenario, seed, settings.track), problem.horizon * problem.step
+    drone = DroneTarget(flown, problem, make_solver(settings.solver, problem), sensor)
+    duration = settings.duration or DEFAULT_DURATION
+    if (lasts := lasting(flown, duration + ahead)) < duration + ahead:
+        duration = lasts - ahead
+    return SimulatedTarget(drone, duration, longest_bridge(sensor))
 
 
 def make_sensor(settings: object, noise: float, seed: int) -> Sensor:

@@ -79,7 +79,7 @@ class Recipe:
     kind: Literal["name", "class", "checkpoint", "network", "track", "object"]
     name: str
     options: dict[str, Any]
-    """A method's `experts` are recipes too."""
+    """A method's `experts` are recipes too, and so are the `parts` of `switching`."""
     label: str
     """What reports call it."""
     spec: Any
@@ -88,10 +88,11 @@ class Recipe:
     given: Any = None
 
     def parts(self) -> Iterator["Recipe"]:
-        """This recipe, and those of its experts."""
+        """This recipe, and those within it."""
         yield self
-        for expert in self.options.get("experts", ()):
-            yield from expert.parts()
+        if key := _nested(self.name, self.options):
+            for inner in self.options[key]:
+                yield from inner.parts()
 
     @property
     def objects(self) -> list[Any]:
@@ -103,8 +104,8 @@ class Recipe:
     def moved(self, place: Callable[["Recipe"], str]) -> "Recipe":
         """The recipe with each of its files at another `place`."""
         options = dict(self.options)
-        if "experts" in options:
-            options["experts"] = [expert.moved(place) for expert in options["experts"]]
+        if key := _nested(self.name, options):
+            options[key] = [inner.moved(place) for inner in options[key]]
         if self.file is None:
             return replace(self, options=options)
         file = place(self)
@@ -155,13 +156,19 @@ def _resolved(what: str, value: Any, scenarios: Collection[str] | None) -> Recip
     pinned: Any = head if isinstance(head, Given) else name
     if isinstance(spec, dict):
         pinned = spec | {"name": pinned}
-    if "experts" in options:
-        if not isinstance(held["experts"], list | tuple):
-            raise SalocError(f"{label}'s experts must be a list, not {options['experts']!r}.")
-        options["experts"] = [_resolved(what, expert, scenarios) for expert in held["experts"]]
-        pinned["experts"] = [expert.spec for expert in options["experts"]]
+    if key := _nested(name, options):
+        if not isinstance(held[key], list | tuple):
+            raise SalocError(f"{label}'s {key} must be a list, not {options[key]!r}.")
+        options[key] = [_resolved(what, inner, scenarios) for inner in held[key]]
+        pinned[key] = [inner.spec for inner in options[key]]
     given = head.value if isinstance(head, Given) else None
     return Recipe(kind, name, options, str(options.get("label", label)), pinned, file, given)
+
+
+def _nested(name: str, options: Collection[str]) -> str | None:
+    """The option that holds recipes, if there is one."""
+    key = "parts" if name == "switching" else "experts"
+    return key if key in options else None
 
 
 def _split(spec: Any) -> tuple[str | Given, dict[str, Any]]:

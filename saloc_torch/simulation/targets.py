@@ -11,7 +11,7 @@ from saloc_torch.control.problem import MPCProblem, Solver
 from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.interfaces import Sighting
 from saloc_torch.simulation.plants import NominalPlant, at_rest
-from saloc_torch.simulation.scenarios import Scenario
+from saloc_torch.simulation.scenarios import Scenario, is_replayed
 from saloc_torch.tracks.track import Track
 
 VELOCITY_SPAN = 0.04  # seconds each way over which a recording's velocity is measured
@@ -62,7 +62,7 @@ class DroneTarget:
     def __init__(self, scenario: Scenario, problem: MPCProblem, solver: Solver, sensor: Sensor) -> None:
         self.start = np.asarray(scenario.start(), dtype=float)
         self._scenario, self._solver, self._sensor = scenario, solver, sensor
-        self._drone = NominalPlant(at_rest(self.start), problem.model)
+        self._drone, self._model = NominalPlant(at_rest(self.start), problem.model), problem.model
         self._leads = problem.step * np.arange(problem.horizon + 1)
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
@@ -73,6 +73,10 @@ class DroneTarget:
         """Fly one tick. Gives the position and velocity (6,) before it, and those that are planned."""
         state = self._drone.state()
         reference = self._scenario.reference(time + self._leads, state[:3], pursuer[:3])
+        if is_replayed(self._scenario):
+            following = self._scenario.reference(time + np.array([0, TICK]), state[:3], pursuer[:3])[1]
+            self._drone = NominalPlant(np.append(following, state[6:]), self._model)
+            return reference[0], reference
         self._drone.apply(self._solver.command(state, reference))
         if self._solver.failures:
             raise RuntimeError(f"The target's MPC cannot follow the scenario's reference at {time:.2f} s.")

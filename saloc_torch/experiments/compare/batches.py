@@ -52,7 +52,9 @@ def batched(jobs: Sequence[Job], reaches: Mapping[str, Reach], workers: int) -> 
     groups: dict[object, list[Job]] = defaultdict(list)
     for job in jobs:
         reach, settings = reaches[job.method], job.settings
-        if reach == "alone" or job.recipes[1].kind != "name" or job.recipes[1].name not in SCENARIOS.built_in:
+        if reach == "alone" or any(
+            p.kind != "name" or p.name not in SCENARIOS.built_in for p in job.recipes[1].parts()
+        ):
             groups[job.folder].append(job)
         else:  # streams must lose the same sightings, which the seed decides
             groups[job.method, None if reach == "seeds" and not settings.dropout else settings.seed].append(

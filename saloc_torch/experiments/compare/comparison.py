@@ -48,7 +48,7 @@ class Comparison:
         self.tracks = [track for track in tracks.values() if track]
         self._reaches = {label: _checked_reach(method, settings) for label, method in methods.items()}
         swayed = {
-            label: set() if tracks[label] else influences(make_scenario(recipe))
+            label: set() if tracks[label] else influences(make_scenario(recipe, 0, settings.track))
             for label, recipe in scenarios.items()
         }
         make_solver(settings.solver, settings.mpc)

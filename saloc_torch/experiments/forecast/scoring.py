@@ -10,13 +10,14 @@ import numpy as np
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.forecast.settings import ForecastSettings
-from saloc_torch.experiments.parts import longest_bridge, make_sensor, track_of
+from saloc_torch.experiments.parts import longest_bridge, make_sensor
 from saloc_torch.forecasting.forecasters import PlanReader
 from saloc_torch.forecasting.preparation import make_forecaster
 from saloc_torch.methods.recipes import Recipe
 from saloc_torch.scoring.metrics import Row, known_mean
 from saloc_torch.scoring.scorer import Scorer
 from saloc_torch.sightings import TICK
+from saloc_torch.simulation.scenarios import track_of
 from saloc_torch.simulation.targets import ReplayedTarget
 from saloc_torch.tracks.reader import read_track
 from saloc_torch.tracks.track import Track
