@@ -27,5 +27,6 @@ from .simulation.scenarios import Curve as Curve
 from .simulation.scenarios import Scenario as Scenario
 from .tracker import Tracker as Tracker
 from .tracks.reader import TrackOptions as TrackOptions
+from .tracks.reader import read_bodies as read_bodies
 from .tracks.reader import read_track as read_track
 from .tracks.track import Track as Track

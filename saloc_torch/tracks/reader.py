@@ -3,13 +3,14 @@
 import contextlib
 import decimal
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from saloc_torch.errors import SalocError
-from saloc_torch.tracks.check import check
+from saloc_torch.tracks.check import check, check_together
 from saloc_torch.tracks.files import find_tracks, track_files
 from saloc_torch.tracks.formats import (
     crazyswarm,
@@ -26,11 +27,11 @@ from saloc_torch.tracks.formats import (
     vicon,
 )
 from saloc_torch.tracks.options import TrackOptions
-from saloc_torch.tracks.recording import Recording, UnreadableError
+from saloc_torch.tracks.recording import EVERY_BODY, Recording, SeveralBodiesError, UnreadableError
 from saloc_torch.tracks.source import Source
 from saloc_torch.tracks.track import Track
 
-__all__ = ["TrackOptions", "find_tracks", "read_track", "track_files", "track_from_array"]
+__all__ = ["TrackOptions", "find_tracks", "read_bodies", "read_track", "track_files", "track_from_array"]
 
 BINARY_FORMATS = (rosbag, ulog, npy)
 TEXT_FORMATS = (gpx, motive, vicon, qualisys, px4, crazyswarm, kitti)
@@ -41,6 +42,30 @@ def read_track(path: str | Path, options: TrackOptions | None = None) -> Track:
     options = options or TrackOptions()
     with _reading(str(path)):
         return check(_read(Source(Path(path), options.column_names), options), options)
+
+
+def read_bodies(path: str | Path, options: TrackOptions | None = None) -> dict[str, Track]:
+    """Every body in a file, by name, in one frame. Each is in the scene from its `start`, on one clock.
+
+    Args:
+        path: a file or a ROS 2 bag's folder. If it does not name its one body, that name is empty.
+        options: as for `read_track`, but `body` is not used.
+
+    >>> import pathlib, tempfile
+    >>> file = pathlib.Path(tempfile.mkdtemp(), "walkers.csv")
+    >>> _ = file.write_text("t,id,x,y\\n0,ann,0,0\\n0.5,ann,0.4,0\\n0.5,bo,3,1\\n1,bo,3,1.4\\n")
+    >>> {name: (track.start, track.flat) for name, track in read_bodies(file).items()}
+    {'ann': (0.0, True), 'bo': (0.5, True)}
+    """
+    options = (options or TrackOptions()).changed(body=None)
+    with _reading(str(path)):
+        source = Source(Path(path), options.column_names)
+        try:
+            recordings = [_read(source, options.changed(body=EVERY_BODY))]
+        except SeveralBodiesError as several:
+            read = several.read or (lambda name: _read(source, options.changed(body=name)))
+            recordings = [replace(read(name), body=name) for name in several.names]
+        return check_together(recordings, options)
 
 
 def track_from_array(rows: ArrayLike, options: TrackOptions | None = None) -> Track:
@@ -66,8 +91,10 @@ def _read(source: Source, options: TrackOptions) -> Recording:
         return next((reader for reader in TEXT_FORMATS if reader.recognises(source)), plain).read(
             source, options
         )
+    except SeveralBodiesError:
+        raise
     except UnreadableError:
-        if not gpx.recognises(source) and (kind := foreign.text_kind(source)):
+        if not gpx.recognises(source) and (kind := foreign.text_kind(source, bool(options.columns))):
             raise UnreadableError(f"this seems to be {kind}.") from None
         raise
 

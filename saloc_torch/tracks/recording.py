@@ -1,6 +1,6 @@
 """What a format's reader hands to the check, or raises."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -13,6 +13,8 @@ from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.units import METRES
 
 MOST_LISTED = 60
+EVERY_BODY = "*"
+"""As `TrackOptions.body`, asks a reader for all of its bodies."""
 
 
 class UnreadableError(Exception):
@@ -21,6 +23,14 @@ class UnreadableError(Exception):
     def __init__(self, cause: str, place: int | str | None = None) -> None:
         super().__init__(cause)
         self.place = f"line {place}" if isinstance(place, int) else place
+
+
+class SeveralBodiesError(UnreadableError):
+    """The file holds these bodies, and none was picked. `read` gives one without reading the file again."""
+
+    def __init__(self, names: Collection[str], read: Callable[[str], "Recording"] | None = None) -> None:
+        super().__init__(f"the file holds {len(names)} bodies: {listed(names)}; pick one with --track.body.")
+        self.names, self.read = names, read
 
 
 class Frame(NamedTuple):
@@ -69,6 +79,10 @@ class Recording:
     """The unit that the times were converted from, unless it is beyond doubt."""
     period: float | None = None
     """Seconds after which the clock starts again from zero."""
+    body: str = ""
+    """The name of what moved, if the file has one."""
+    epoch: float = 0.0
+    """Where the samples' time 0 is on the clock that the file's bodies share, in seconds."""
 
 
 def record(
@@ -88,12 +102,13 @@ def choose(
     kind: str, names: Collection[str], wanted: str | None, likely: Collection[str] = ()
 ) -> tuple[str, str]:
     """The body or topic that the user wants, or else the only one among the `likely` or all; and a note."""
-    if wanted is None:
+    if wanted is None or wanted == EVERY_BODY:
         found = list(likely or names)
+        if len(found) > 1 and kind == "body":
+            raise SeveralBodiesError(found)
         if len(found) > 1:
-            kinds = "bodies" if kind == "body" else f"{kind}s"
             raise UnreadableError(
-                f"the file holds {len(found)} {kinds}: {listed(found)}; pick one with --track.{kind}."
+                f"the file holds {len(found)} {kind}s: {listed(found)}; pick one with --track.{kind}."
             )
         return found[0], f"{kind.capitalize()}: {listed(found)}"
     found = [name for name in names if name.strip("/") == wanted.strip("/")]
@@ -103,6 +118,24 @@ def choose(
         known = [shown(name, 100) for name in (found or names)][:MOST_LISTED]
         raise UnreadableError(f"--track.{kind}: {unknown_name(kind, wanted, known)}")
     return found[0], f"{kind.capitalize()}: {listed(found)} (--track.{kind})"
+
+
+def of_one_body(
+    recording: Recording, bodies: Array, names: Mapping[str, float], wanted: str | None
+) -> Recording:
+    """The part of a table's rows whose number in `bodies` stands for the wanted name."""
+
+    def read(name: str, note: str | None = None) -> Recording:
+        samples, notes = (
+            recording.samples[bodies == names[name]],
+            [*recording.notes, note or f"Body: {shown(name)}"],
+        )
+        return replace(recording, samples=samples, notes=notes, body=name)
+
+    try:
+        return read(*choose("body", names, wanted))
+    except SeveralBodiesError:
+        raise SeveralBodiesError(names, read) from None
 
 
 def listed(names: Iterable[str]) -> str:

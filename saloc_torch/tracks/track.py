@@ -22,6 +22,10 @@ class Track:
     """What its user should know, such as gaps, a line each."""
     wild: tuple[int, ...] = ()
     """The samples that are lone spikes. A predictor sees them, but nothing is scored against them."""
+    flat: bool = False
+    """Whether the file gave no height, so that the one in `positions` is assumed."""
+    start: float = 0.0
+    """Of one of several bodies: the seconds from the first body's first sample to this one's."""
 
     @property
     def true_positions(self) -> Array:

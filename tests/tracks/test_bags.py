@@ -11,7 +11,7 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from scipy.spatial.transform import Rotation
 
 from saloc_torch.errors import SalocError
-from saloc_torch.tracks.reader import TrackOptions, find_tracks, read_track, track_files
+from saloc_torch.tracks.reader import TrackOptions, find_tracks, read_bodies, read_track, track_files
 
 pytestmark = pytest.mark.filterwarnings("error")
 START = 1_700_000_000 * 10**9
@@ -21,6 +21,9 @@ OTHER_TYPES = {
     "px4_msgs/msg/VehicleOdometry": "uint64 timestamp\nfloat32[3] position",
     "motion_capture_tracking_interfaces/msg/NamedPose": "string name\ngeometry_msgs/Pose pose",
     "motion_capture_tracking_interfaces/msg/NamedPoseArray": "std_msgs/Header header\nNamedPose[] poses",
+    "motion_capture_tracking_interfaces/msg/NamedPoseArrayV2": (
+        "std_msgs/Header header\nuint64 timestamp\nNamedPose[] poses"
+    ),
 }
 
 
@@ -213,6 +216,29 @@ def test_tf_gives_each_body_in_the_world(write, motion, storage):
     np.testing.assert_allclose(read_track(bag, TrackOptions(body="camera")).positions, expected, atol=2e-4)
     with pytest.raises(SalocError, match="mocap is fixed in world"):
         read_track(bag, TrackOptions(body="mocap"))
+
+
+def test_tf_links_with_no_stamps_are_matched_by_when_they_came(write, motion):
+    messages = []
+    for t, at in zip(motion.times, motion.positions, strict=True):
+        messages += [transform(t, "world", "rover", at), transform(t, "rover", "arm", [0, 0, t])]
+    for message in messages:
+        del message[3]["transforms"][0]["header"]["stamp"]
+    bodies = read_bodies(write(messages))
+    np.testing.assert_allclose(bodies["arm"].positions, motion.positions + np.outer(motion.times, [0, 0, 1]))
+
+
+@pytest.mark.parametrize("kind", ["NamedPoseArray", "NamedPoseArrayV2"])
+def test_named_poses_are_bodies_on_one_clock(write, motion, kind):
+    messages = []
+    for t, at in zip(motion.times, motion.positions, strict=True):
+        seen = [{"name": name, "pose": {"position": xyz(at)}} for name in ("a", "b")[: 1 + int(t >= 1)]]
+        messages.append(
+            ("/poses", f"motion_capture_tracking_interfaces/{kind}", t, {"header": header(t), "poses": seen})
+        )
+    bodies = read_bodies(write(messages))
+    motion.check(bodies["a"])
+    assert bodies["b"].start == 1 and bodies["b"].duration == pytest.approx(0.98)
 
 
 def test_tf_stops_at_odom_whose_motion_is_smooth(write, motion):

@@ -13,6 +13,7 @@ FLAT_HEIGHT = 1.0  # metres, of a 2-D track
 FURTHEST = 1e9  # metres; some trackers mark a lost target with the largest float
 NEAR_ORIGIN = 0.05  # metres, within which a target may really be at zero
 FEW_ROWS = 5
+BURST_WINDOW = 100  # samples, of which at least one is taken to have arrived promptly
 
 
 def clean(samples: Samples, period: float | None) -> tuple[Samples, list[str]]:
@@ -25,7 +26,7 @@ def clean(samples: Samples, period: float | None) -> tuple[Samples, list[str]]:
     _check_count(samples, "with a time and a position")
     samples = _from_zero(samples, period)
     samples = _from_zero(_without_hidden(samples, warnings), None)
-    samples = _without_repeats(_in_order(samples, warnings), warnings)
+    samples = _without_repeats(_without_bursts(_in_order(samples, warnings), warnings), warnings)
     _check_count(samples, "at different times")
     if samples.positions.shape[1] == 2:
         samples = replace(samples, positions=np.insert(samples.positions, 2, FLAT_HEIGHT, axis=1))
@@ -106,6 +107,34 @@ def _in_order(samples: Samples, warnings: list[str]) -> Samples:
         )
     warnings.append(f"Sorted {rows_of(int(late.sum()))} that came out of time order, from {place}.")
     return ordered
+
+
+def _without_bursts(samples: Samples, warnings: list[str]) -> Samples:
+    """Stamps again, evenly, a steady sensor's samples that were stamped as they arrived, several at once."""
+    times, positions = samples.times, samples.positions
+    if (window := min(BURST_WINDOW, len(times) // 4)) < 10:
+        return samples
+    period = np.median(times[window:] - times[:-window]) / window
+    crowded = np.diff(times) < period / 5
+    if crowded.mean() < 0.2:
+        return samples
+    steps, strides = (np.linalg.norm(positions[lag:] - positions[:-lag], axis=1) for lag in (1, 8))
+    within, between = np.median(steps[crowded]), np.median(steps[~crowded])
+    # The stamps are wrong only if one target moves on, and as far within a burst as between two.
+    if not between / 2 < within < min(2 * between, np.median(strides) / 2):
+        return samples
+    from scipy.ndimage import grey_opening
+
+    # A sample is never early, so the true times are the lower envelope. This one keeps real gaps.
+    for _ in range(2):  # the envelope gives a better period
+        even = period * np.arange(len(times))
+        retimed = even + grey_opening(times - even, size=window)
+        period = np.median(retimed[window:] - retimed[:-window]) / window
+    warnings.append(
+        f"The samples were stamped in bursts, up to {(times - retimed).max():.2g} s late; "
+        f"they are stamped again, at {1 / period:.3g} Hz."
+    )
+    return _from_zero(replace(samples, times=retimed), None)
 
 
 def _without_repeats(samples: Samples, warnings: list[str]) -> Samples:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.tracks.recording import Samples
+from saloc_torch.tracks.recording import Recording, Samples, shown
 from saloc_torch.tracks.track import Track
 from saloc_torch.tracks.units import METRES, SECONDS
 
@@ -15,15 +15,35 @@ SPEED_WINDOW = 0.2  # seconds, long enough that noise does not pass for speed
 SMALLEST_JUMP = 0.25  # metres
 SLOWEST_JUMP = 5.0  # m/s
 JUMP_RATIO = 5.0  # times the track's sustained speed
+NEAREST_SOURCES = 0.015  # metres; a smaller zigzag may be rounding
 MOST_NAMED = 10
 
 
-def review(samples: Samples, length_unit: str, time_unit: str | None) -> tuple[list[str], list[int]]:
-    """The warnings that the motion calls for, and its wild samples. `time_unit` is None if beyond doubt."""
+def review(samples: Samples, recording: Recording) -> tuple[list[str], list[int]]:
+    """The warnings that a recording's cleaned samples call for, and the wild ones."""
     speed = _sustained_speed(samples)
-    wrong_unit = [_wrong_unit(speed, length_unit, time_unit)] if speed > FASTEST_DRONE else []
+    units = recording.length_unit, recording.time_unit
+    wrong_unit = [_wrong_unit(speed, *units)] if speed > FASTEST_DRONE else []
     jumps, wild = _jumps(samples, speed)
-    return wrong_unit + _gaps(samples) + jumps, wild
+    return wrong_unit + _gaps(samples) + _two_sources(samples, recording.body) + jumps, wild
+
+
+def _two_sources(samples: Samples, body: str) -> list[str]:
+    """A second source shows as samples that stand off their neighbours' line, always by as much."""
+    times, positions = samples.times[:, None], samples.positions
+    share = (times[1:-1] - times[:-2]) / (times[2:] - times[:-2])
+    offsets = positions[1:-1] - positions[:-2] - share * (positions[2:] - positions[:-2])
+    sizes = np.linalg.norm(offsets, axis=1)
+    opposed = (offsets[1:] * offsets[:-1]).sum(axis=1) < -0.9 * sizes[1:] * sizes[:-1]
+    opposed &= np.diff(positions[1:-1], axis=0).any(axis=1)  # a reading that is repeated zigzags too
+    apart = sizes[1:-1][opposed[1:] & opposed[:-1] & (sizes[1:-1] > 0.9 * np.maximum(sizes[2:], sizes[:-2]))]
+    if len(apart) < max(10, 0.02 * len(times)):
+        return []
+    low, middle, high = np.quantile(apart, [0.25, 0.5, 0.75])
+    if middle < NEAREST_SOURCES or high - low > 0.1 * middle:
+        return []
+    name = f"the name {shown(body, 100)}" if body else "this track"
+    return [f"Two sources {100 * middle:.0f} cm apart seem to share {name}; give each a name of its own."]
 
 
 def _sustained_speed(samples: Samples) -> float:

@@ -22,6 +22,7 @@ BINARY = (
     (rb"PAR1\x15|ARROW1", f"a Parquet or Arrow table; {AS_CSV}"),
     (rb"\x80[\x02-\x05]", f"a Python pickle; {AS_CSV} or .npy"),
     (rb"\xa3\x95\x80", f"an ArduPilot log; {AS_CSV}"),
+    (rb"\xbc[\x01\x02]\x00", f"a Crazyflie uSD log; decode it with the firmware's cfusdlog.py, and {AS_CSV}"),
     (rb".{8}\.FIT", "a Garmin FIT file; export it as GPX"),
     (rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF|.{4}ftyp|%PDF-", "a picture, video or document, not a track"),
 )
@@ -39,6 +40,16 @@ TEXT = (
         "a CSV in Motive's old format 1.1; export it with a later Motive",
     ),
     (r"version https://git-lfs", "a Git LFS pointer; fetch the file with `git lfs pull`"),
+    (
+        r"\W?scorer\b.*\n\W?bodyparts\b",
+        "a table of DeepLabCut, in pixels; scale it to metres, then give --track.rate, and the frame and one "
+        "body part's x and y by number, as in --track.columns 1,2,3",
+    ),
+    (
+        r"(?![^\n]*(?<![a-z])[xX]\b)[^\n]*\n[^\n]*[\[(] *[-\d.e]+(,? +[-\d.e]+|,[-\d.e]+){1,2} *[\])]",
+        "a table with lists in brackets for cells, such as [0.1, 0.5, 1.0]; save x, y and z as columns of "
+        "their own, or name those that are with --track.columns",
+    ),
 )
 
 
@@ -48,7 +59,8 @@ def binary_kind(source: Source) -> str | None:
     return next(kinds, None if source.encoding else f"not a text file, nor a bag, PX4 log or array; {AS_CSV}")
 
 
-def text_kind(source: Source) -> str | None:
+def text_kind(source: Source, columns_named: bool) -> str | None:
     """What a text that cannot be read as a table seems to be."""
     text = source.start.decode(source.encoding or "utf-8", "replace").lstrip("\ufeff")
-    return next((kind for start, kind in TEXT if re.match(start, text, re.DOTALL)), None)
+    kinds = (kind for start, kind in TEXT if re.match(start, text, re.DOTALL))
+    return next((kind for kind in kinds if not (columns_named and "--track.columns" in kind)), None)

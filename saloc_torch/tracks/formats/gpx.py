@@ -54,6 +54,7 @@ def read(source: Source, options: TrackOptions) -> Recording:
         times, fixes, "point", ["Format: GPX", note, clock], Frame("wgs84", "GPX's convention"), options
     )
     recording.warnings += warnings
+    recording.body, recording.epoch = name, first.timestamp() if first else 0.0
     return recording
 
 

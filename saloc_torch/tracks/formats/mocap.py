@@ -109,7 +109,7 @@ def read_body(
         length_unit=section.length_unit,
         time_unit=time_unit if counts else None,
     )
-    positions = recording.samples.positions
+    recording.body, positions = name, recording.samples.positions
     positions[~positions.any(axis=1)] = np.nan  # no camera measures exactly zero: the body was hidden
     promised, filled = either_way(section.frames), np.isfinite(positions).sum(axis=1) > 0
     if len(positions) < promised:

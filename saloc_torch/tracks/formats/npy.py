@@ -10,7 +10,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 from numpy.typing import NDArray
 
 from saloc_torch.tracks.options import TrackOptions
-from saloc_torch.tracks.recording import Recording, UnreadableError, record, shown
+from saloc_torch.tracks.recording import Recording, UnreadableError, of_one_body, record, shown
 from saloc_torch.tracks.source import Source
 from saloc_torch.tracks.table.columns import labelled_columns, named_columns, unnamed_columns
 from saloc_torch.tracks.table.labels import numbered, read_label
@@ -101,4 +101,7 @@ def read_array(rows: NDArray[Any], options: TrackOptions) -> Recording:
         None if unit.certain else unit.symbol,
         [axis.text for axis in position],
     )
+    if columns.body:
+        ids = values[:, columns.body]
+        return of_one_body(recording, ids, {f"{i:.0f}": i for i in np.unique(ids[ids >= 0])}, options.body)
     return recording

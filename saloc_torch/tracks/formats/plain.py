@@ -1,5 +1,6 @@
 """Any other table of times and positions: CSV with a header, TUM, EuRoC, cfclient and ROS logs."""
 
+import functools
 import re
 from collections.abc import Sequence
 
@@ -8,17 +9,24 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.tracks.check.cleaning import FURTHEST, path_length
 from saloc_torch.tracks.options import TrackOptions
-from saloc_torch.tracks.recording import Recording, Samples, UnreadableError, choose
+from saloc_torch.tracks.recording import Recording, Samples, UnreadableError, of_one_body
 from saloc_torch.tracks.source import Source
-from saloc_torch.tracks.table.columns import Columns, labelled_columns, named_columns, unnamed_columns
+from saloc_torch.tracks.table.columns import (
+    Columns,
+    are_ids,
+    labelled_columns,
+    named_columns,
+    unnamed_columns,
+)
 from saloc_torch.tracks.table.dates import moment_parts
 from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.numerals import either_way
 from saloc_torch.tracks.table.reading import read_table
 from saloc_torch.tracks.table.rows import Field
 
 _BODY = re.compile(
-    r"((rigid_?)?body|object|subject|agent|robot|drone|vehicle|marker|target|track)(_?(id|name))?"
-    r"|id|name|(.*_)?child_frame_id"
+    r"((rigid_?)?body|object|subject|agent|robot|drone|vehicle|marker|target|track|person|ped(estrian)?)"
+    r"(_?(id|name))?|id|name|(.*_)?child_frame_id"
 )
 
 
@@ -28,15 +36,10 @@ def read(source: Source, options: TrackOptions) -> Recording:
     names: dict[str, int] = {}
 
     def number_names(cells: Sequence[str]) -> Array:
-        return np.array([names.setdefault(cell.strip(), len(names)) for cell in cells], dtype=float)
+        return np.array([names.setdefault(_name(cell), len(names)) for cell in cells], dtype=float)
 
     more = [Field([column], number_names) for column in _body_column(table, columns, options)]
-    recording, bodies = read_table(source, table, columns, options, more=more)
-    if more and (options.body or _are_several(recording.samples, bodies[:, 0])):
-        present = set(bodies[:, 0])
-        body, note = choose("body", [name for name in names if names[name] in present], options.body)
-        recording.samples = recording.samples[bodies[:, 0] == names[body]]
-        recording.notes.append(note)
+    recording, values = read_table(source, table, columns, options, more=more)
     keys = [label.key for label in table.labels]
     frame_names = [
         cell for i, key in enumerate(keys) if key.endswith("frame_id") for cell in table.cells(i)[:1]
@@ -49,7 +52,18 @@ def read(source: Source, options: TrackOptions) -> Recording:
         table.preamble,
         source.path.stem,
     ]
+    if more and (options.body or columns.body or _are_several(recording.samples, values[:, 0])):
+        present = set(values[:, 0])
+        named = {name: number for name, number in names.items() if number in present}
+        return of_one_body(recording, values[:, 0], named, options.body)
     return recording
+
+
+@functools.lru_cache(4096)
+def _name(cell: str) -> str:
+    """A number is one name, whether it was saved as 2, 2.0 or 2.000e+00."""
+    number = either_way(cell) if re.fullmatch(r"\s*\d+[.,]\d*([eE]\S+)?\s*", cell) else 0.5
+    return f"{number:.0f}" if number.is_integer() else cell.strip()
 
 
 def _columns(table: Table, options: TrackOptions) -> Columns:
@@ -72,6 +86,10 @@ def _columns(table: Table, options: TrackOptions) -> Columns:
 def _body_column(table: Table, columns: Columns, options: TrackOptions) -> list[int]:
     """The column that says whose position each row is, if there is one."""
     found = [i for i, label in enumerate(table.labels) if _BODY.fullmatch(label.key)]
+    if columns.body:
+        return [columns.body]
+    if options.columns and not table.labels and are_ids(table.numbers([1])[:, 0]):
+        found = [1]
     found = [i for i in found if options.body or len(table.cells(i)) == len(table.rows)]
     # An id that never repeats numbers the rows.
     found = [i for i in found if len(set(table.cells(i))) < len(table.cells(i))]

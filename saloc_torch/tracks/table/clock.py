@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from statistics import median_low
 
@@ -38,6 +38,7 @@ class Clock:
     origin: Decimal
     """A time near the start. Taken off before rounding to a float, it keeps an epoch's nanoseconds."""
     mark: str | None = None
+    note: str = ""
 
     def seconds(self, *columns: Sequence[str]) -> Array:
         """Each row's time from the origin; NaN if it is missing or was never set."""
@@ -89,11 +90,22 @@ def choose_clock(
     for other in others:
         cells, count = _first_cells(table, first.columns + other.columns), len(first.columns)
         with np.errstate(all="ignore"):
-            offsets = first.seconds(*cells[:count]) - other.seconds(*cells[count:])
-        if not len(offsets := offsets[abs(offsets) < 1e100]) or np.ptp(offsets) > SAME_TIME:
-            names = " or ".join(shown(table.label(clock.columns[0]).text) for clock in (first, other))
-            raise UnreadableError(f"the time may be {names}; {ASK}.", table.header_line)
+            times = np.array([first.seconds(*cells[:count]), other.seconds(*cells[count:])])
+        times = times[:, (abs(times) < 1e100).all(axis=0)]
+        ticks = [_tick(each) for each in times]
+        names = [shown(table.label(clock.columns[0]).text) for clock in (first, other)]
+        if not times.size or np.ptp(times[0] - times[1]) > SAME_TIME + max(ticks):
+            raise UnreadableError(f"the time may be {' or '.join(names)}; {ASK}.", table.header_line)
+        if ticks[0] != ticks[1]:
+            first, coarse = (other, names[0]) if ticks[1] < ticks[0] else (first, names[1])
+            first = replace(first, note=f"; {coarse} is a coarser clock")
     return first
+
+
+def _tick(times: Array) -> float:
+    """The step of a clock too coarse to tell most rows apart, such as one of whole seconds; else 0."""
+    steps = np.diff(np.unique(times))
+    return 0.0 if 1.5 * (len(steps) + 1) > len(times) else float(steps.min()) if len(steps) else 1.0
 
 
 def _first_cells(table: Table, columns: list[int]) -> list[list[str]]:

@@ -35,6 +35,8 @@ class Columns(NamedTuple):
     frame: Frame = ASSUMED
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    body: int | None = None
+    """The column that numbers the bodies, in a table with no header."""
 
 
 def named_columns(labels: Sequence[Label], width: int, options: TrackOptions, line: int | None) -> Columns:
@@ -90,7 +92,7 @@ def labelled_columns(labels: Sequence[Label], options: TrackOptions, line: int |
     bodies = {re.sub(r"_?(pos|position)?_?\*", "", name).strip("_") or name: name for name in found}
     notes = []
     if options.body and len(bodies) > 1:
-        body, note = choose("body", bodies, read_label(options.body).key)
+        body, note = choose("body", bodies, read_label(options.body).key or options.body)
         found, notes = {bodies[body]: found[bodies[body]]}, [note]
     position, frame = _position(labels, _likeliest(found), line), ASSUMED
     if axis_names is GEODETIC:
@@ -150,7 +152,17 @@ def _position(labels: Sequence[Label], found: list[dict[str, list[int]]], line: 
 def unnamed_columns(
     first_rows: Array, width: int, options: TrackOptions, line: int | None, dated: bool = False
 ) -> Columns:
-    """Time and position in `t x y`, `t x y z`, or `t x y z` and a quaternion, as in TUM and EuRoC."""
+    """The columns of `t x y`, `t x y z`, that and a quaternion as in TUM, or `frame id x y` as in ETH."""
+    doubts = ["With no header, the three columns are read as time, x and y. If not, set --track.columns."]
+    doubts *= width == 3
+    rows = first_rows[np.isfinite(first_rows[:, :4]).all(axis=1)]
+    if width == 4 and not dated and are_ids(rows[:, 1]) and (rows[:, 2:] % 1).any():
+        shared_times = len(np.unique(rows[:, :2], axis=0)) - len(np.unique(rows[:, 0]))
+        in_frames = not (rows[:, 0] % 1).any()
+        if shared_times >= 5 or (in_frames and options.rate):
+            doubt = "With no header, the columns are read as time, id, x and y. If not, set --track.columns."
+            return Columns([0], [2, 3], warnings=[doubt] * (shared_times < 5), body=1)
+        doubts = ["The second column is read as x. If it is an id, set --track.columns 1,3,4."] * in_frames
     if width == 3 and options.rate and not dated and not _counts(first_rows[:, 0]):
         return Columns([], [0, 1, 2])
     if width not in (3, 4) and not (width >= 8 and _are_quaternions(first_rows[:, 4:8])):
@@ -160,13 +172,17 @@ def unnamed_columns(
     elif width == 4 and _counts(first_rows[:, 0]) and _rises(first_rows[:, 1]) and not options.rate:
         doubt = "the first column may be a row number, with the time in the second"
     else:
-        doubt = "With no header, the three columns are read as time, x and y. If not, set --track.columns."
-        return Columns([0], list(range(1, min(width, 4))), warnings=[doubt] * (width == 3))
+        return Columns([0], list(range(1, min(width, 4))), warnings=doubts)
     raise UnreadableError(
         f"there is no header, and {doubt}; number the time, x, y and z columns, as in --track.columns 1,2,3,4"
         f"{f', or for x, y, z alone {ASK_RATE}' * (width == 3)}.",
         line,
     )
+
+
+def are_ids(values: Array) -> bool:
+    """Whether these are whole numbers from 0 up, that come again."""
+    return bool((values >= 0).all() and not (values % 1).any() and len(np.unique(values)) < len(values))
 
 
 def _rises(values: Array) -> bool:

@@ -54,7 +54,8 @@ def read_table(
     notes = [
         *([f"Format: {format_name}"] if format_name else []),
         f"Table: {header}, {SEPARATORS[table.separator]} between cells{', decimal commas' * (mark == COMMA)}",
-        f"Time: {names(clock.columns) if clock else 'the rows'}, {unit.description}",
+        f"Time: {names(clock.columns) if clock else 'the rows'}, {unit.description}"
+        + (clock.note if clock else ""),
         f"Position: {names(position)}, in {unit_names} ({unit_source})",
         *columns.notes,
     ]
@@ -66,6 +67,7 @@ def read_table(
         length_unit=units[0] if units else "m",
         time_unit=None if unit.certain else unit.symbol,
         period=unit.period,
+        epoch=float(clock.origin * unit.seconds) if clock else 0.0,
     )
     return recording, values[:, len(fields) :]
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from decimal import Decimal
-from itertools import pairwise
 from statistics import median_low
 from typing import NamedTuple
 
@@ -53,7 +52,7 @@ def time_unit(
     """The unit that the user, the header, the format (`usual`) or the size of the times gives."""
     choice = options.time_unit
     size = median_low(map(float, times))
-    step = median_low([float(b - a) for a, b in pairwise(sorted(set(times)))] or [0.0])
+    step = _usual_step(sorted(set(times)))
     whole = all(time == time.to_integral_value() for time in times)
     counts = whole and step < LONGEST_FRAME_STEP and label.unit not in SECONDS
     if options.rate and counts and (label.unit or not time_columns([label])):
@@ -89,6 +88,16 @@ def time_unit(
     likely = min((*_DECIMAL_UNITS, "d"), key=lambda unit: abs(math.log(step * float(SECONDS[unit]) / 0.03)))
     raise UnreadableError(
         f"{shown(label.text)} rises by {step:g} a row and has no unit; set --track.time-unit "
-        f"({likely} would mean {1 / (step * float(SECONDS[likely])):.4g} Hz).",
+        f"({likely} would mean {1 / (step * float(SECONDS[likely])):.4g} Hz)"
+        f"{', or --track.rate for frame numbers' * (whole and not label.key)}.",
         line,
     )
+
+
+def _usual_step(times: Sequence[Decimal]) -> float:
+    """The median step; or, if the times come in bursts, the median of the mean steps over 20 rows."""
+    single, mean = (
+        median_low([float(b - a) / lag for a, b in zip(times, times[lag:], strict=False)] or [0.0])
+        for lag in (1, 20)
+    )
+    return mean if mean > 5 * single and len(times) > 60 else single

@@ -55,20 +55,22 @@ def read(source: Source, options: TrackOptions) -> Recording:
         body, note = choose("body", fixed | motions, options.body, motions)
         notes.append(note)
     motion = in_world(body, motions, fixed) if is_tree else motions[body]
-    times, clock = _times(motion)
+    times, epoch, clock = _times(motion)
     frame, warnings = _frame(motion, options)
     recording = record(times, motion.poses[:, :3], "message", [*notes, clock], frame, options)
     recording.warnings += warnings + bag.warnings
-    recording.hints = [motion.parent, name]
+    recording.hints, recording.body, recording.epoch = [motion.parent, name], body, epoch
     return recording
 
 
-def _times(motion: Motion) -> tuple[Array, str]:
+def _times(motion: Motion) -> tuple[Array, float, str]:
+    """Seconds from the middle stamp, that stamp, and a note."""
     stamps, note = motion.stamps, "Time: the messages' stamps"
-    if not (middle := np.sort(stamps)[len(stamps) // 2]) or (stamps == middle).all():
+    if not motion.is_stamped:
         stamps, note = motion.received, "Time: when the messages were recorded, as they have no stamps"
+    middle = np.sort(stamps)[len(stamps) // 2]
     never_set = (stamps == 0) & (middle > EPOCH_SECONDS[0] * 1e9)
-    return np.where(never_set, np.nan, (stamps - np.sort(stamps)[len(stamps) // 2]) / 1e9), note
+    return np.where(never_set, np.nan, (stamps - middle) / 1e9), middle / 1e9, note
 
 
 def _frame(motion: Motion, options: TrackOptions) -> tuple[Frame, list[str]]:

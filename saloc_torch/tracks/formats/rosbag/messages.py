@@ -29,6 +29,11 @@ class Motion(NamedTuple):
     frame: Frame | None
     """Where the axes point, if the type of message says so."""
 
+    @property
+    def is_stamped(self) -> bool:
+        middle = np.sort(self.stamps)[len(self.stamps) // 2]
+        return bool(middle and (self.stamps != middle).any())
+
 
 def _point(point: Any) -> Pose:
     return point.x, point.y, point.z, *UNTURNED
@@ -61,6 +66,7 @@ ONE_BODY: dict[str, Callable[[Any], Pose]] = {
 # The field that lists the bodies, and the field of each that names it.
 NAMED_POSES = {
     "motion_capture_tracking_interfaces/NamedPoseArray": ("poses", "name"),
+    "motion_capture_tracking_interfaces/NamedPoseArrayV2": ("poses", "name"),
     "mocap4r2_msgs/RigidBodies": ("rigidbodies", "rigid_body_name"),
 }
 FRAMES = {

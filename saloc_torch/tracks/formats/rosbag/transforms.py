@@ -37,10 +37,14 @@ def in_world(body: str, moving: dict[str, Motion], fixed: dict[str, Motion]) -> 
 
 def _poses_at(link: Motion, pace: Motion) -> Array:
     """The link's poses at the stamps of another; NaN where none of its own is near."""
+    if (link.poses == link.poses[0]).all():  # ROS 1 repeats its fixed transforms on /tf
+        return link.poses[:1]
+    if not (link.is_stamped and pace.is_stamped):  # the recorder's clock is then the only one they share
+        link, pace = link._replace(stamps=link.received), pace._replace(stamps=pace.received)
     stamps, first = np.unique(link.stamps, return_index=True)
+    if len(stamps) < 2:
+        raise UnreadableError(f"a frame in {shown(link.parent, 100)} moves, but all its poses have one time.")
     poses = link.poses[first]
-    if (poses == poses[0]).all():  # ROS 1 repeats its fixed transforms on /tf
-        return poses[:1]
     # q and -q are one rotation, and only the nearer of the two may be interpolated.
     poses[1:, 3:] *= np.cumprod(np.where((poses[1:, 3:] * poses[:-1, 3:]).sum(axis=1) < 0, -1, 1))[:, None]
     known, wanted = (stamps - stamps[0]) / 1e9, (pace.stamps - stamps[0]) / 1e9
