@@ -18,7 +18,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.parts import make_pursuer, make_target
 from saloc_torch.experiments.run_settings import SimulationSettings
 from saloc_torch.forecasting.inbox import numbers
-from saloc_torch.scoring.measures import place_and_error
+from saloc_torch.scoring.columns import place_and_error
 from saloc_torch.scoring.metrics import LOST_DISTANCE
 from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.scenarios import resolve
@@ -121,7 +121,7 @@ class PursuitEnv(gymnasium.Env[Observation, NDArray[np.float32]]):
         self._newest = sighting.samples[-1] if sighting.samples else self._newest
         seen, position = self._newest or (time + 1, here)
         observation = {"state": state, "target": position - here, "age": np.array([time - seen])}
-        self._place, error = place_and_error(self.problem, true_state, sighting.truth)
+        self._place, error = (x.tolist() for x in place_and_error(self.problem, true_state, sighting.truth))
         return observation, {"time": time, "sightings": tuple(sighting.samples), "tracking_error": error}
 
 

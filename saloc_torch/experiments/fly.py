@@ -24,7 +24,7 @@ from saloc_torch.flight.tracking import Script, Tracking
 from saloc_torch.methods.build import OPTIMAL
 from saloc_torch.methods.plugins import Spec
 from saloc_torch.methods.recipes import Recipe, resolve_method
-from saloc_torch.report.run_folder import Run, check_free, read_run
+from saloc_torch.report.run_folder import Run, check_run_folder, read_run
 from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation import scenarios
 
@@ -46,7 +46,7 @@ class Flight:
             check_uri(settings.target_uri)
         method, scenario = resolve_method(settings.method), scenarios.resolve(settings.scenario)
         if settings.out:
-            check_free(settings.out, settings.overwrite, scenario.file or "")
+            check_run_folder(settings.out, settings.overwrite, scenario.file or "")
         pins = {"method": method.spec, "scenario": scenario.spec}
         if settings.source is not None:
             pins["source"] = resolve_method(settings.source).spec

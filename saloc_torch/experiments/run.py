@@ -13,8 +13,8 @@ from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.recorder import Recorder
-from saloc_torch.report.run_folder import Run, check_free
-from saloc_torch.scoring.logbook import Logbook
+from saloc_torch.report.run_folder import Run, check_run_folder, read_run
+from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.scoring.metrics import Record, Row
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.simulation import scenarios
@@ -46,7 +46,7 @@ class Simulation:
     ) -> None:
         method, scenario = recipes or (resolve_method(settings.method), scenarios.resolve(settings.scenario))
         if settings.out:
-            check_free(settings.out, settings.overwrite, scenario.file or "")
+            check_run_folder(settings.out, settings.overwrite, scenario.file or "")
         self.settings = settings.model_copy(update={"method": method.spec, "scenario": scenario.spec})
         self._names = {"method": method.label, "scenario": scenario.label}
         problem = settings.mpc
@@ -72,14 +72,14 @@ class Simulation:
 
         def watch(table: str, row: Row) -> None:
             if progress and table == "trace":
-                progress(row["t"])
+                progress(row["t"][-1])
 
         with self.recording(watch, draw) as logbook:
             self.loop.run(self.followed.duration, logbook)
         return self._recorded
 
     @contextlib.contextmanager
-    def recording(self, watch: Record, draw: bool) -> Iterator[Logbook]:
+    def recording(self, watch: Record, draw: bool) -> Iterator[LiveLogbook]:
         """The run folder's logbook, finished however the block ends. `watch` sees each row first."""
         settings, names = self.settings, self._names
         about = {**names, "seed": settings.seed, "solver": settings.solver, "plant": settings.plant}
@@ -91,11 +91,12 @@ class Simulation:
             recorder.record(table, row)
 
         try:
-            yield Logbook(settings.mpc, record, self.shadow)
+            yield LiveLogbook(settings.mpc, record, self.shadow, 100, False)
         except KeyboardInterrupt:
             recorder.finish("interrupted", "Stopped by a signal.", draw=draw)
             raise
         except Exception as error:
             recorder.finish("failed", f"{type(error).__name__}: {error}", draw=draw)
             raise
-        self._recorded = recorder.finish(draw=draw)
+        recorder.finish(draw=draw)
+        self._recorded = read_run(self.folder)

@@ -15,7 +15,7 @@ from saloc_torch.flight.guardian.ending import EndFlight, reason_for
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.messages import Plan
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
-from saloc_torch.scoring.logbook import Logbook
+from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sightings import Forecast, Sample, standing
 from saloc_torch.simulation.closed_loop import ClosedLoop
@@ -76,7 +76,7 @@ class Tracking:
     def run(self, duration: float) -> None:
         shadow = Shadow(self._problem, self._shadow_solver)
         try:
-            self._loop.run(duration, Logbook(self._problem, self._cockpit.record, shadow, learned=True))
+            self._loop.run(duration, LiveLogbook(self._problem, self._cockpit.record, shadow))
         except BaseException as error:
             self._cockpit.finish(reason_for(error))
         else:

@@ -1,12 +1,13 @@
 """A run's TensorBoard events: the few plots that matter by the second, and every column by the tick."""
 
-import math
+import io
+import itertools
 import textwrap
 import time
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
@@ -14,7 +15,7 @@ from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
-from saloc_torch.scoring.metrics import Row
+from saloc_torch.scoring.metrics import Table
 from saloc_torch.sightings import TICK
 
 WINDOW_TICKS = 25
@@ -60,69 +61,80 @@ class EventLog:
     """
 
     def __init__(self, folder: Path, settings: str) -> None:
-        self._writer = RecordWriter((folder / f"events.out.tfevents.{int(time.time())}.saloc").open("wb"))
-        self._windows: dict[tuple[str, int], list[Row]] = defaultdict(list)
+        self._path, self._unwritten = folder / f"events.out.tfevents.{int(time.time())}.saloc", io.BytesIO()
+        self._writer = RecordWriter(self._unwritten)
+        self._open: dict[tuple[str, int], Table] = {}
+        """The rows of each table's window that is not over yet."""
         self._write(file_version="brain.Event:2")
         self._write(summary=text_pb("settings/text_summary", textwrap.indent(settings, "    ")))
         self._write(summary=_dashboard())
+        self._flush()
 
-    def add_row(self, table: str, row: Row) -> None:
-        tick = _tick(row)
+    def add(self, table: str, block: Table) -> None:
         for ticks in (WINDOW_TICKS, SECOND_TICKS):
-            window = self._windows[table, ticks]
-            if window and tick // ticks > _tick(window[0]) // ticks:
-                self._log(table, ticks, window)
-            window.append(row)
+            tags, earlier = _tags(table, ticks, block), self._open.get((table, ticks), {"t": np.empty(0)})
+            absent = np.full(len(earlier["t"]), np.nan)
+            rows = {name: np.append(earlier.get(name, absent), block[name]) for name in ("t", *tags)}
+            windows = _ticks(rows) // ticks
+            over = windows.searchsorted(windows[-1])
+            self._log(table, ticks, {name: values[:over] for name, values in rows.items()})
+            self._open[table, ticks] = {name: values[over:].copy() for name, values in rows.items()}
+        self._flush()
 
     def finish_windows(self) -> None:
-        for (table, ticks), window in self._windows.items():
-            self._log(table, ticks, window)
-        self.flush()
+        for (table, ticks), rows in self._open.items():
+            self._log(table, ticks, rows)
+        self._open.clear()
+        self._flush()
 
     def add_picture(self, png: Path) -> None:
         image = Summary.Image(encoded_image_string=png.read_bytes())
         self._write(summary=Summary(value=[Summary.Value(tag="paths", image=image)]))
-        self.flush()
+        self._flush()
 
-    def flush(self) -> None:
-        self._writer.flush()
-
-    def close(self) -> None:
-        self._writer.close()
-
-    def _log(self, table: str, ticks: int, window: list[Row]) -> None:
-        last = window[-1]
-        if ticks == SECOND_TICKS:
-            step = _tick(last) // SECOND_TICKS + 1
-            weights = [column for column in last if column.startswith("weight/")]
-            tags = BY_SECOND | {column: column.replace("weight", WEIGHT_BY_SECOND, 1) for column in weights}
-        else:
-            step = _tick(last)
-            experts = [column for column in last if table == "experts" and column != "t"]
-            tags = MEANS | TOTALS | {column: f"expert_{column}" for column in experts}
-        if values := _points(window, tags):
-            self._write(step=step, summary=Summary(value=values))
-        window.clear()
+    def _log(self, table: str, ticks: int, rows: Table) -> None:
+        """The points of whole windows."""
+        if not (len(rows["t"]) and (tags := _tags(table, ticks, rows))):
+            return
+        at, values = _ticks(rows), np.array([rows[column] for column in tags])
+        firsts = np.flatnonzero(np.diff(at // ticks, prepend=-1))
+        lasts, known = np.append(firsts[1:], len(at)) - 1, ~np.isnan(values)
+        totals = np.array([[column in TOTALS] for column in tags])
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums, counts = (
+                np.add.reduceat(part, firsts, 1) for part in (np.where(known, values, 0), 1 * known)
+            )
+            points = np.where(totals, values[:, lasts], sums / counts)
+        steps = at[lasts] // ticks + 1 if ticks == SECOND_TICKS else at[lasts]
+        for step, column, shown in zip(
+            steps.tolist(), points.T.tolist(), (totals | (counts > 0)).T, strict=True
+        ):
+            chosen = itertools.compress(zip(tags.values(), column, strict=True), shown)
+            if own := [{"tag": tag, "simple_value": value} for tag, value in chosen]:
+                self._write(step=step, summary={"value": own})
 
     def _write(self, **fields: object) -> None:
         self._writer.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
+    def _flush(self) -> None:
+        if self._unwritten.tell():
+            with self._path.open("ab") as file:
+                file.write(self._unwritten.getvalue())
+            self._unwritten.truncate(self._unwritten.seek(0))
 
-def _tick(row: Row) -> int:
-    return round(row["t"] / TICK)
+
+def _ticks(rows: Table) -> np.ndarray:
+    return np.rint(rows["t"] / TICK).astype(int)
 
 
-def _points(window: list[Row], tags: Mapping[str, str]) -> list[Summary.Value]:
-    """A point for each column that has a tag."""
-    points = {}
-    for column, latest in window[-1].items():
-        if column not in tags:
-            continue
-        if column in TOTALS:
-            points[tags[column]] = latest
-        elif known := [row[column] for row in window if not math.isnan(row[column])]:
-            points[tags[column]] = sum(known) / len(known)
-    return [Summary.Value(tag=tag, simple_value=value) for tag, value in points.items()]
+def _tags(table: str, ticks: int, columns: Collection[str]) -> dict[str, str]:
+    """The tag of each column that has one, for windows of this many ticks."""
+    if table == "experts" and ticks == WINDOW_TICKS:
+        return {column: f"expert_{column}" for column in columns if column != "t"}
+    if table == "experts":
+        return {c: c.replace("weight", WEIGHT_BY_SECOND, 1) for c in columns if c.startswith("weight/")}
+    tags = BY_SECOND if ticks == SECOND_TICKS else MEANS | TOTALS
+    return {column: tags[column] for column in columns if column in tags}
 
 
 def _dashboard() -> Summary:

@@ -1,7 +1,8 @@
 """The run folder's format, and reading one, finished or not."""
 
+import contextlib
 import csv
-import io
+import itertools
 import json
 import re
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.errors import SalocError
+from saloc_torch.report.folders import Kind, check_free
 from saloc_torch.scoring.metrics import Table, summarise
 from saloc_torch.settings import read_yaml
 
@@ -65,14 +67,17 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def read_table(path: Path) -> Table:
     """A table's columns, less a last line that was cut off. A missing or empty table has none."""
-    content = path.read_bytes() if path.exists() else b""
-    stream = io.BytesIO(content[: content.rfind(b"\n") + 1])
+    if not path.exists():
+        return {}
     try:
-        names = next(csv.reader([stream.readline().decode("utf-8-sig")]), [])
-        if stream.tell() == len(stream.getbuffer()):
-            return {}
-        return dict(zip(names, np.loadtxt(stream, delimiter=",", ndmin=2).T, strict=True))
-    except ValueError as error:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            names = next(csv.reader(file), [])
+            lines = (line for line in file if line.endswith("\n"))
+            if (first := next(lines, None)) is None:
+                return {}
+            values = np.loadtxt(itertools.chain([first], lines), delimiter=",", ndmin=2)
+        return dict(zip(names, values.T, strict=True))
+    except (ValueError, csv.Error) as error:
         raise SalocError(f"{path} is damaged: {error}") from None
 
 
@@ -88,21 +93,20 @@ def write_whole(path: Path, content: str) -> None:
     draft.replace(path)
 
 
-def check_free(folder: Path, overwrite: bool, scenario: str = "") -> None:
+def _holds_a_run(folder: Path) -> bool:
+    with contextlib.suppress(SalocError):
+        return bool(read_summary(folder))
+    return False
+
+
+RUN = Kind("run", _holds_a_run)
+
+
+def check_run_folder(folder: Path, overwrite: bool, scenario: str = "") -> None:
     """Raise unless a run of `scenario`, which may be a file, can be written to `folder`."""
-    if folder.exists() and not folder.is_dir():
-        raise SalocError(f"{folder} is a file, not a folder.")
-    if folder.exists() and any(folder.iterdir()):
-        try:
-            read_summary(folder)
-        except SalocError:
-            raise SalocError(f"{folder} holds files that are not a run. Choose another --out.") from None
-        if Path(scenario).resolve() in [(folder / f"{table}.csv").resolve() for table in TABLES]:
-            raise SalocError(
-                f"A run in {folder} would replace its own track, {scenario}. Choose another --out."
-            )
-        if not overwrite:
-            raise SalocError(f"{folder} already holds a run. Choose another --out, or pass --overwrite.")
+    if Path(scenario).resolve() in [(folder / f"{table}.csv").resolve() for table in TABLES]:
+        raise SalocError(f"A run in {folder} would replace its own track, {scenario}. Choose another --out.")
+    check_free(folder, RUN, overwrite)
 
 
 def clear_run(folder: Path) -> None:

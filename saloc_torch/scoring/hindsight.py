@@ -12,7 +12,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.forecasting.resampler import SLOWEST_SENSOR
 from saloc_torch.forecasting.screen import Screen
-from saloc_torch.scoring.logbook import Decision, Logbook
+from saloc_torch.scoring.logbook import Decision, LiveLogbook
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, TICK, Forecast, Pool, Sample
 
 REACH = 0.2  # seconds each way, of the sightings that are smoothed into the target's truth
@@ -34,7 +34,7 @@ class Hindsight:
     A tick has the pursuer's interpolated state, and the command and the forecast that were then in force.
     """
 
-    def __init__(self, logbook: Logbook, problem: MPCProblem) -> None:
+    def __init__(self, logbook: LiveLogbook, problem: MPCProblem) -> None:
         self._logbook, self._step = logbook, problem.step
         self._angles = np.isin(problem.pursuer.states, ("roll", "pitch", "yaw"))
         self._screen = Screen(TICK)
@@ -60,6 +60,7 @@ class Hindsight:
         """Write the ticks that still wait for sightings."""
         if self._moments:
             self._write_until(self._moments[-1].time)
+        self._logbook.flush()
 
     def _next(self) -> float:
         return self._start + self._tick * TICK

@@ -1,83 +1,158 @@
-"""A run's figures, from its tables."""
+"""A run's figures, gathered from its tables a block of rows at a time."""
 
+import math
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.sightings import TICK
 
-Row = dict[str, float]
-Record = Callable[[str, Row], None]
-"""Takes the name of a table and its next row."""
 Table = Mapping[str, Array]
+"""Columns by name: a whole table, or a block of its rows."""
+Row = Mapping[str, Any]
+"""A block, or one row of plain numbers."""
+Record = Callable[[str, Row], None]
+"""Takes the name of a table and its next rows."""
 LOST_DISTANCE = 25.0  # metres
 
-
-def summarise(tables: Mapping[str, Table]) -> dict[str, float | int | None]:
-    """Means over the ticks at which each figure is known. A figure that is never known is None."""
-    trace, scores, timing = (tables.get(name, {}) for name in ("trace", "scores", "timing"))
-    failures = _last(trace, "solver_failures")
-    step_ms = timing["predict_ms"] + timing["control_ms"] if timing else np.empty(0)
-    median, slow, slowest = np.percentile(step_ms, (50, 99, 100)).tolist() if len(step_ms) else [None] * 3
-    return {
-        "duration": round(len(trace.get("t", ())) * TICK, 9),
-        "tracking_error": known_mean(trace, "tracking_error"),
-        "prediction_error": known_mean(scores, "prediction_error"),
-        "mean_cost": known_mean(trace, "cost"),
-        "regret": _last(scores, "regret"),
-        "average_regret": _last(scores, "average_regret"),
-        "radius": known_mean(scores, "radius"),
-        "coverage": known_mean(scores, "coverage"),
-        "control_effort": known_mean(trace, "effort"),
-        "command_jitter": known_mean(trace, "jitter"),
-        **_of_limits(trace),
-        "solver_failures": None if failures is None else int(failures),
-        "step_ms_median": median,
-        "step_ms_p99": slow,
-        "step_ms_max": slowest,
-    }
-
-
-def _of_limits(trace: Table) -> dict[str, float | int | None]:
-    """The figures of a run that follows at a distance or is constrained."""
-    figures = {
-        name: known_mean(trace, name) for name in ("separation", "too_near", "facing_error") if name in trace
-    }
-    for name in sorted(trace.keys() & {"separation", "clearance"}):
-        figures[f"least_{name}"] = min(trace[name][np.isfinite(trace[name])].tolist(), default=None)
-    if "violation" in trace:
-        figures["infeasible_ticks"] = int(np.count_nonzero(trace["violation"]))
-        figures["largest_violation"] = float(trace["violation"].max())
-    return figures
+# Each figure is a statistic of one column of the trace or the scores, over the ticks at which that is known.
+FIGURES = {
+    "tracking_error": ("mean", "tracking_error"),
+    "prediction_error": ("mean", "prediction_error"),
+    "mean_cost": ("mean", "cost"),
+    "regret": ("last", "regret"),
+    "average_regret": ("last", "average_regret"),
+    "radius": ("mean", "radius"),
+    "coverage": ("mean", "coverage"),
+    "control_effort": ("mean", "effort"),
+    "command_jitter": ("mean", "jitter"),
+    "solver_failures": ("count", "solver_failures"),
+}
+# These are left out of a run that lacks their column.
+OPTIONAL_FIGURES = {
+    "separation": ("mean", "separation"),
+    "too_near": ("mean", "too_near"),
+    "facing_error": ("mean", "facing_error"),
+    "least_clearance": ("least", "clearance"),
+    "least_separation": ("least", "separation"),
+    "infeasible_ticks": ("nonzero", "violation"),
+    "largest_violation": ("largest", "violation"),
+}
+SUMMARISED = {column for _, column in (FIGURES | OPTIONAL_FIGURES).values()}
 
 
-def divergence(trace: Table) -> str | None:
-    """How the run diverged, if it did."""
-    if not trace:
-        return None
-    broken = ~np.isfinite(trace["forecast_x"] + trace["forecast_y"] + trace["forecast_z"])
-    broken &= np.maximum.accumulate(~broken | np.isfinite(trace["pursuer_x"]))
-    # A pursuer may start far off, so only one that has been near can lose its target.
-    lost = (trace["tracking_error"] > LOST_DISTANCE) & np.maximum.accumulate(
-        trace["tracking_error"] <= LOST_DISTANCE
-    )
-    for ticks, what in (
-        (broken, "The forecast was not finite"),
-        (lost, f"The target was {LOST_DISTANCE:g} m away"),
-    ):
-        if ticks.any():
-            return f"{what} at {trace['t'][ticks.argmax()]:.2f} s."
-    return None
+class Statistics:
+    """Of the finite values in a column so far. `count` is the last of a column that counts."""
+
+    def __init__(self) -> None:
+        self.known = self.nonzero = 0
+        self.total, self.last, self.least, self.largest = 0.0, math.nan, math.nan, math.nan
+
+    def add(self, values: Array) -> None:
+        self.last, known = float(values[-1]), values[np.isfinite(values)]
+        self.known, self.nonzero = self.known + len(known), self.nonzero + int(np.count_nonzero(known))
+        self.total += float(known.sum())
+        self.least = float(np.fmin.reduce(known, initial=self.least))
+        self.largest = float(np.fmax.reduce(known, initial=self.largest))
+
+    @property
+    def mean(self) -> float:
+        return self.total / self.known if self.known else math.nan
+
+    @property
+    def count(self) -> float:
+        return int(self.last) if math.isfinite(self.last) else math.nan
+
+    def figure(self, name: str) -> float | None:
+        value = getattr(self, name)
+        return value if math.isfinite(value) else None
 
 
-def known_mean(table: Table, column: str) -> float | None:
-    """The mean of a column's finite values, if it has any."""
-    values = table.get(column, np.empty(0))
-    values = values[np.isfinite(values)]
-    return float(values.mean()) if len(values) else None
+class Percentiles:
+    """Of positive values, in memory that does not grow with their number: each is kept to 0.05%."""
+
+    LEAST, MOST, PRECISION = 1e-4, 1e6, 1e-3
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(self._bins(np.array(self.MOST)) + 1, dtype=np.int32)
+
+    def add(self, values: Array) -> None:
+        np.add.at(self._counts, self._bins(values[np.isfinite(values)]), 1)
+
+    def at(self, share: float) -> float | None:
+        below = self._counts.cumsum()
+        if not below[-1]:
+            return None
+        rank = share * (below[-1] - 1)
+        low, high = below.searchsorted([math.floor(rank), math.ceil(rank)], side="right")
+        around = self.LEAST * np.exp(self.PRECISION * np.array([low, high]))
+        return float(np.interp(rank % 1, [0, 1], around))
+
+    def _bins(self, values: Array) -> Any:
+        return np.rint(np.log(values.clip(self.LEAST, self.MOST) / self.LEAST) / self.PRECISION).astype(int)
 
 
-def _last(table: Table, column: str) -> float | None:
-    values = table.get(column, np.empty(0))
-    return float(values[-1]) if len(values) and np.isfinite(values[-1]) else None
+class Summary:
+    """`add` is a `Record` of blocks."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, Statistics] = defaultdict(Statistics)
+        self._ticks, self._step_ms, self._slowest = 0, Percentiles(), Statistics()
+        self._has_started = self._was_near = False
+        self._broken = self._lost = ""
+
+    def add(self, table: str, block: Table) -> None:
+        if table in ("trace", "scores"):
+            for column in block.keys() & SUMMARISED:
+                self._columns[column].add(block[column])
+        if table == "trace":
+            self._ticks += len(block["t"])
+            self._look_for_divergence(block)
+        elif table == "timing":
+            self._step_ms.add(step_ms := block["predict_ms"] + block["control_ms"])
+            self._slowest.add(step_ms)
+
+    def figures(self) -> dict[str, float | None]:
+        """A figure that was never known is None."""
+        columns, slowest = self._columns, self._slowest.figure("largest")
+        present = {key: of for key, of in OPTIONAL_FIGURES.items() if of[1] in columns}
+        median, slow = (slowest and min(slowest, self._step_ms.at(share) or 0) for share in (0.5, 0.99))
+        return {
+            "duration": round(self._ticks * TICK, 9),
+            **{
+                key: columns.get(column, Statistics()).figure(statistic)
+                for key, (statistic, column) in (FIGURES | present).items()
+            },
+            "step_ms_median": median,
+            "step_ms_p99": slow,
+            "step_ms_max": slowest,
+        }
+
+    @property
+    def divergence(self) -> str:
+        """How the run diverged, if it did."""
+        return self._broken or self._lost
+
+    def _look_for_divergence(self, trace: Table) -> None:
+        # A pursuer may start far off, so only one that has been near can lose its target.
+        near = self._was_near | np.maximum.accumulate(trace["tracking_error"] <= LOST_DISTANCE)
+        lost, self._was_near = near & (trace["tracking_error"] > LOST_DISTANCE), near[-1]
+        if lost.any() and not self._lost:
+            self._lost = f"The target was {LOST_DISTANCE:g} m away at {trace['t'][lost.argmax()]:.2f} s."
+        if "forecast_x" in trace and not self._broken:
+            sound = np.isfinite(trace["forecast_x"] + trace["forecast_y"] + trace["forecast_z"])
+            started = self._has_started | np.maximum.accumulate(sound | np.isfinite(trace["pursuer_x"]))
+            broken, self._has_started = started & ~sound, started[-1]
+            if broken.any():
+                self._broken = f"The forecast was not finite at {trace['t'][broken.argmax()]:.2f} s."
+
+
+def summarise(tables: Mapping[str, Table]) -> dict[str, float | None]:
+    """The figures of whole tables."""
+    summary = Summary()
+    for name, table in tables.items():
+        summary.add(name, table)
+    return summary.figures()

@@ -1,6 +1,6 @@
 """The comparator of regret."""
 
-import math
+from collections import deque
 
 import numpy as np
 
@@ -8,42 +8,59 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem, Solver
 from saloc_torch.control.scene import Scene
 from saloc_torch.control.steering import aim
-from saloc_torch.scoring.measures import place_and_error
 from saloc_torch.sightings import TICK, Forecast
 
 
 class Shadow:
-    """A nominal pursuer with the same start, MPC and constraints, given the target's true next horizon."""
+    """Nominal pursuers with the same start, MPC and constraints, given their target's true next horizon.
 
-    def __init__(self, problem: MPCProblem, solver: Solver) -> None:
-        self._problem, self._solver = problem, solver
-        self._state: Array | None = None
+    To know that, each flies a horizon late.
+    """
+
+    def __init__(self, problem: MPCProblem, solver: Solver, rows: int = 1) -> None:
+        self._problem, self._solver, self._stride = problem, solver, round(problem.step / TICK)
+        self._delay, size = problem.horizon * self._stride, len(problem.pursuer.states)
+        self._truths, self._tick = np.zeros((self._delay + 1, rows, 6)), 0
+        self._nodes = self._stride * np.arange(problem.horizon + 1)
+        self._states, self._last_known = np.zeros((rows, size)), np.zeros((rows, 3))
+        self._due, self._seen = np.full(rows, np.inf), np.zeros(rows, bool)
+        self._scenes: deque[Scene | None] = deque([None], maxlen=self._delay + 1)
         self._scene: Scene | None = None
-        self._last_known, self._seen = np.zeros(6), False
 
-    def step(self, future: Array, pursuer: Array, scene: Scene | None = None) -> tuple[float, float]:
-        """Fly one tick towards `future` (horizon + 1, 6). Gives that tick's cost and tracking error.
+    def reset(self, mask: Array) -> None:
+        self._due[mask], self._seen[mask] = np.inf, False
 
-        It starts from the first state of the real `pursuer` that is known.
+    def step(self, truth: Array, pursuers: Array, scene: Scene | None = None) -> Array:
+        """Take the `truth` (rows, 6), and give the states and commands (rows, n + m) of a horizon ago.
+
+        Each starts from the first state of its real pursuer that is known, and until then gives NaN.
         """
-        problem = self._problem
-        if self._state is None:
-            if not np.isfinite(pursuer).all():
-                return math.nan, math.nan
-            self._state, self._last_known[:3] = pursuer, problem.pursuer.in_space(pursuer)[:3]
-        if scene is not None and scene is not self._scene:
-            self._solver.set_obstacles(*scene)
-            self._scene = scene
-        state, target = self._state, future
-        if np.isnan(future.sum()):
-            target = future.copy()
-            for row in target:
-                if np.isnan(row.sum()):
-                    row[:] = self._last_known
-                self._last_known[:3] = row[:3]
-        self._seen = self._seen or not np.isnan(future).all()
-        forecast = Forecast(target, status="tracking" if self._seen else "waiting")
-        before, command = state.tolist(), self._solver.command(state, *aim(problem, state, forecast)).tolist()
-        self._state = np.array(problem.pursuer.step(before, command, TICK))
-        place, error = place_and_error(problem, state, future[0])
-        return problem.cost(before, place, command), error
+        vehicle, tick, size = self._problem.pursuer, self._tick, len(self._truths)
+        self._tick, self._truths[tick % size] = tick + 1, truth
+        if (new := np.isinf(self._due)).any():
+            new &= np.isfinite(pursuers.sum(1))
+            self._due[new], self._states[new] = tick + self._delay, pursuers[new]
+            self._last_known[new] = vehicle.in_space(pursuers[new])[:, :3]
+        self._scenes.append(scene)
+        flying = self._due <= tick
+        if not flying.any():
+            return np.full((len(flying), len(vehicle.states) + len(vehicle.commands)), np.nan)
+        if self._scenes[0] is not self._scene and self._scenes[0]:
+            self._scene = self._scenes[0]
+            self._solver.set_obstacles(*self._scene)
+        future = self._truths[(tick + 1 + self._nodes) % size].swapaxes(0, 1)
+        self._bridge(future, flying)
+        states = np.where(flying[:, None], self._states, np.nan)
+        forecast = Forecast(future[0], status="tracking" if self._seen[0] else "waiting")
+        commands = self._solver.command(states[0], *aim(self._problem, states[0], forecast))[None]
+        self._states[0] = vehicle.step(states[0].tolist(), commands[0].tolist(), TICK)
+        return np.concatenate((states, commands), axis=1)
+
+    def _bridge(self, future: Array, flying: Array) -> None:
+        """Where the truth is not known, the target is taken to wait where it last was."""
+        unknown = np.isnan(future.sum(2))
+        self._seen |= flying & ~unknown.all(1)
+        if (rows := np.flatnonzero(flying & unknown.any(1))).size:
+            for node, gap in zip(future.swapaxes(0, 1), unknown[rows].T, strict=True):
+                node[rows[gap], :3], node[rows[gap], 3:] = self._last_known[rows[gap]], 0
+                self._last_known[rows] = node[rows, :3]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from saloc_torch.arrays import Array
 from saloc_torch.forecasting.forecasters import PlanReader
-from saloc_torch.scoring.logbook import Logbook
+from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.interfaces import Plant, Target
 from saloc_torch.tracker import Tracker
@@ -30,12 +30,12 @@ class ClosedLoop:
     plan_reader: PlanReader | None = None
     """The tracker's forecaster, if its method is `optimal`."""
 
-    def run(self, duration: float, logbook: Logbook) -> None:
+    def run(self, duration: float, logbook: LiveLogbook) -> None:
         """Track for `duration` seconds, then for one more horizon, unrecorded, to score the last ticks."""
         for _ in self.questions(duration, logbook):
             pass
 
-    def questions(self, duration: float, logbook: Logbook) -> Iterator[Question]:
+    def questions(self, duration: float, logbook: LiveLogbook) -> Iterator[Question]:
         """`run`, which pauses before each forecast, so that several loops can be answered at once."""
         ticks, in_space = max(1, round(duration / TICK)), self.tracker.problem.pursuer.in_space
         for tick in range(ticks + logbook.delay):
@@ -50,3 +50,4 @@ class ClosedLoop:
             decision = self.tracker.decide(time, state)
             self.plant.apply(decision.command)
             logbook.add(time, true_state, sighting.truth, decision, traced=tick < ticks)
+        logbook.flush()

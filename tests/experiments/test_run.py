@@ -138,17 +138,17 @@ def test_a_run_that_is_cut_short_still_opens(saloc, tmp_path, how, status):
 
 
 def test_a_full_disk_stops_the_run_and_keeps_what_was_written(tmp_path, monkeypatch):
-    add_row = EventLog.add_row
+    add = EventLog.add
 
-    def until_full(self, table, row):
-        if row["t"] > 2:
+    def until_full(self, table, block):
+        if block["t"][-1] > 2:
             raise OSError(errno.ENOSPC, "No space left on device")
-        add_row(self, table, row)
+        add(self, table, block)
 
-    monkeypatch.setattr(EventLog, "add_row", until_full)
+    monkeypatch.setattr(EventLog, "add", until_full)
     with pytest.raises(SalocError, match="No space left on device"):
         quick_run(tmp_path / "run", method="hold", duration=9000)
-    assert read_run(tmp_path / "run").summary["duration"] == pytest.approx(2, abs=0.1)
+    assert 2 < read_run(tmp_path / "run").summary["duration"] < 20
 
 
 def test_a_later_format_is_refused_by_name(tmp_path):

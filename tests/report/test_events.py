@@ -13,14 +13,13 @@ from saloc_torch.report.events import EventLog
 def events(tmp_path):
     """Of 2.5 s in which each error is its tick, and no forecast is scored in the second second."""
     log = EventLog(tmp_path, "method: paper")
-    for tick in range(125):
-        t, scored = 0.02 * tick, math.nan if 50 <= tick < 100 else tick
-        log.add_row("trace", {"t": t, "tracking_error": tick, "cost": 1, "effort": 1})
-        log.add_row("scores", {"t": t, "prediction_error": scored, "regret": 2 * tick, "average_regret": 2})
-        if tick % 10 == 0:
-            log.add_row("experts", {"t": t, "weight/by weight": 1, "loss/by weight": tick})
+    for tick in np.split(np.arange(125), [1, 30, 50, 110]):
+        t, scored, one = 0.02 * tick, np.where((tick >= 50) & (tick < 100), math.nan, tick), 1 + 0 * tick
+        log.add("trace", {"t": t, "tracking_error": tick, "cost": one, "effort": one})
+        log.add("scores", {"t": t, "prediction_error": scored, "regret": 2 * tick, "average_regret": 2 * one})
+        tenth = tick[tick % 10 == 0]
+        log.add("experts", {"t": 0.02 * tenth, "weight/by weight": 1 + 0 * tenth, "loss/by weight": tenth})
     log.finish_windows()
-    log.close()
     return EventAccumulator(str(tmp_path)).Reload()
 
 

@@ -1,7 +1,5 @@
 """Scoring one predictor on one track."""
 
-import array
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +12,9 @@ from saloc_torch.experiments.parts import longest_bridge, make_sensor
 from saloc_torch.forecasting.forecasters import PlanReader
 from saloc_torch.forecasting.preparation import make_forecaster
 from saloc_torch.methods.recipes import Recipe
-from saloc_torch.scoring.metrics import Row, known_mean
-from saloc_torch.scoring.scorer import Scorer
+from saloc_torch.scoring.columns import forecasting
+from saloc_torch.scoring.log import Logbook
+from saloc_torch.scoring.metrics import Row, Statistics, Summary
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.scenarios import track_of
 from saloc_torch.simulation.targets import ReplayedTarget
@@ -55,13 +54,16 @@ def score_track(
         method, settings.seed, problem.step, problem.horizon, settings.device, settings.dtype, bridge
     )
     target = ReplayedTarget(track, problem, sensor)
-    columns: dict[str, array.array[float]] = defaultdict(lambda: array.array("d"))
+    whole, early = Summary(), Summary()
+    scored = Statistics()
 
-    def record(table: str, row: Row) -> None:
-        for column, value in row.items() if table == "scores" else ():
-            columns[column].append(value)
+    def record(table: str, block: Row) -> None:
+        whole.add(table, block)
+        scored.add(block["prediction_error"])
+        if (first := block["t"] < EARLY).any():
+            early.add(table, {name: values[first] for name, values in block.items()})
 
-    scorer = Scorer(problem, record)
+    logbook = Logbook(problem, [record], {}, {"scores": [forecasting]}, 250)
     for tick in range(int(duration / TICK + 1e-6) + 1):
         time = round(tick * TICK, 9)
         sighting = target.sense(time, np.zeros(9))
@@ -70,24 +72,25 @@ def score_track(
         forecast = forecaster.forecast(time, sighting.samples, None)
         if forecast.status != "waiting" and not np.isfinite(forecast.reference).all():
             raise SalocError(f"{method.label} diverged: its forecast was not finite at {time:.2f} s.")
-        scorer.add(time, sighting.truth, forecast)
+        radius = None if forecast.radius is None else forecast.radius[None]
+        entries = {"truth": sighting.truth[None], "reference": forecast.reference[None], "radius": radius}
+        logbook.add(entries | {"t": time, "waiting": [forecast.status == "waiting"]})
         if progress:
             progress(time)
 
-    scores = {column: np.array(values) for column, values in columns.items()}
-    if not (scored := int(np.isfinite(scores.get("prediction_error", [])).sum())):
+    logbook.flush()
+    if not scored.known:
         horizon = problem.horizon * problem.step
         raise UnscorableError(
             f"{name} has no stretch of {horizon:g} s without a gap, so nothing can be scored."
         )
-    early = {"prediction_error": scores["prediction_error"][scores["t"] < EARLY]}
     return {
         "method": method.label,
         "file": name,
         "seed": settings.seed,
         "duration": duration,
-        "forecasts": scored,
-        **{figure: known_mean(scores, figure) for figure in ("prediction_error", "radius", "coverage")},
-        "early_error": known_mean(early, "prediction_error"),
+        "forecasts": scored.known,
+        **{figure: whole.figures()[figure] for figure in ("prediction_error", "radius", "coverage")},
+        "early_error": early.figures()["prediction_error"],
         "warnings": list(track.warnings),
     }
