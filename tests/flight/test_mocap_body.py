@@ -47,13 +47,13 @@ def test_a_swap_with_a_near_body_is_not_believed_though_it_begins_or_ends_in_a_g
 
 
 @pytest.mark.parametrize(
-    ("speed", "is_flying", "believed"), [(0, False, True), (0, True, False), (1, False, False)]
+    ("speed", "is_still", "believed"), [(0, None, True), (0, False, False), (1, None, False), (1, True, True)]
 )
-def test_a_repeated_pose_is_frozen_unless_the_body_was_at_rest(speed, is_flying, believed):
+def test_a_repeated_pose_is_frozen_unless_the_body_is_at_rest(speed, is_still, believed):
     body = Body("cf1")
     for k in range(20):
         body.take(pose(0.01 * k, speed * 0.01 * k))
-    body.is_flying = is_flying
+    body.is_still = is_still
     assert body.take(pose(0.2, speed * 0.01 * 19)) == believed
 
 

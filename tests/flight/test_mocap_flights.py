@@ -17,6 +17,7 @@ def chase(world, drone, mocap=(), **settings):
     return world.fly(drone, mocap=mocap, **settings)
 
 
+@pytest.mark.slow
 def test_it_follows_a_ground_robot_through_gaps_and_passing_faults(world):
     drone = add_drone(world, heading=170, cameras={"gaps": True, "up": "y", "rover_pace": 0.5})
     before = dict(drone.body.parameters)
@@ -40,6 +41,7 @@ def test_it_follows_a_ground_robot_through_gaps_and_passing_faults(world):
         ("body-flipped", "flipped", 0.4),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_that_stays_means_a_landing(world, fault, reason, impact):
     drone = add_drone(world, cameras={"rover_pace": 0})
     world.after("Moving to the start.", 0, lambda: drone.body.suffer(fault))
@@ -48,6 +50,20 @@ def test_a_fault_that_stays_means_a_landing(world, fault, reason, impact):
     drone.assert_landed(impact)
 
 
+@pytest.mark.parametrize("mocap", [False, True])
+@pytest.mark.slow
+def test_with_no_noise_it_takes_off_hovers_and_lands(world, mocap):
+    if mocap:
+        drone = add_drone(world, noise=0, cameras={"noise": 0, "rover_pace": 0, "multicast": True})
+        outcome = chase(world, drone, duration=0.5)
+    else:
+        drone = world.add_drone(noise=0, mass_error=0.15)
+        outcome = world.fly(drone, scenario=np.array([[time, 0, 0, 0.4] for time in range(4)]), duration=0.5)
+    assert outcome.ending == ("finished", "") and not any("Holding" in event for event in outcome.times)
+    drone.assert_landed()
+
+
+@pytest.mark.slow
 def test_two_drones_get_their_own_poses_and_land_on_them_without_the_tracker(world):
     pursuer, target = add_drone(world), add_drone(world, start=(1, 0))
     world.after("Moving to the start.", 0, world.kill_tracker)

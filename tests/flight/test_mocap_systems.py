@@ -1,13 +1,16 @@
-"""Each system's real client, against a made-up server on loopback that speaks the least of its protocol."""
+"""Each system's real client, against an emulated server on loopback that speaks the least of its protocol."""
 
 import contextlib
 import itertools
 import math
+import queue
 import socket
 import struct
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import psutil
 import pytest
 from scipy.spatial.transform import Rotation
@@ -15,6 +18,7 @@ from scipy.spatial.transform import Rotation
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
+from saloc_torch.flight.emulator.vrpn import VrpnServer
 from saloc_torch.flight.link.mocap.settings import MocapSettings
 from saloc_torch.flight.link.mocap.stream import Stream
 
@@ -61,23 +65,6 @@ def qualisys(listener):
             client.sendall(packet(3, struct.pack("<qII", 0, frame, 1) + pose))
 
 
-def vrpn(listener):
-    def message(sender, kind, payload):
-        padding = bytes(-len(payload) % 8)
-        return struct.pack(">6i", 24 + len(payload), 0, 0, sender, kind, 0) + payload + padding
-
-    def text(name):
-        return struct.pack(">i", len(name) + 1) + name + b"\0"
-
-    port = int(listener.recv(100).rstrip(b"\0").split()[1])  # it asks to be called back
-    with socket.create_connection(("127.0.0.1", port)) as client:
-        client.sendall(b"vrpn: ver. 07.35  0".ljust(24, b"\0"))
-        client.sendall(message(0, -1, text(b"cf1")) + message(0, -2, text(b"vrpn_Tracker Pos_Quat")))
-        while True:
-            client.sendall(message(0, 0, struct.pack(">2i7d", 0, 0, *POSITION, *ROTATION.as_quat())))
-            time.sleep(0.01)
-
-
 @contextlib.contextmanager
 def port_of(system):
     """A socket of the kind that the system's client calls, and its URI."""
@@ -88,25 +75,26 @@ def port_of(system):
         yield listener, f"{system}://127.0.0.1:{port}"
 
 
-@pytest.mark.parametrize("server", [vicon, qualisys, vrpn])
+@pytest.mark.parametrize("server", [vicon, qualisys])
 def test_a_pose_comes_in_metres_and_right_handed(server):
     def serve():
         with contextlib.suppress(OSError):
             server(listener)
 
     with port_of(server.__name__) as (listener, uri):
-        if listener.type == socket.SOCK_STREAM:
-            listener.listen()
+        listener.listen()
         threading.Thread(target=serve, daemon=True).start()
         with contextlib.closing(Stream(MocapSettings(uri=uri, body="cf1"), 30, Clock())) as stream:
             pose = stream.bodies["cf1"].poses[-1]
     assert pose.position == pytest.approx(POSITION) and pose.attitude == pytest.approx(ATTITUDE, abs=1e-5)
 
 
-@pytest.mark.parametrize("up", ["z", "y"])
-def test_optitrack_with_either_axis_up(up):
-    settings = EmulatorSettings(port=0, start=(1, -2), heading=120, mocap=True, cameras={"port": 0, "up": up})
-    with Emulator(settings) as emulator:
+@pytest.mark.parametrize(("system", "up"), [("optitrack", "z"), ("optitrack", "y"), ("vrpn", "y")])
+def test_the_emulators_cameras_with_either_axis_up(system, up):
+    cameras = {"port": 0, "up": up, "system": system}
+    with Emulator(
+        EmulatorSettings(port=0, start=(1, -2), heading=120, mocap=True, cameras=cameras)
+    ) as emulator:
         uri = emulator.cameras.server.uri.replace("127.0.0.1", "localhost")
         with contextlib.closing(
             Stream(MocapSettings(uri=uri, body="cf1", target="rover", up=up), 30, Clock())
@@ -116,11 +104,27 @@ def test_optitrack_with_either_axis_up(up):
     assert pose.attitude == pytest.approx([0, 0, math.radians(120)], abs=0.04)
 
 
+def test_no_vrpn_report_is_lost_to_the_empty_frame_that_follows_it():
+    with contextlib.closing(VrpnServer(0)) as server, ThreadPoolExecutor(1) as pool:
+        connecting = pool.submit(Stream, MocapSettings(uri=server.uri, body="cf1"), 30, Clock())
+        while not connecting.done():
+            server.answer(["cf1", "rover"])
+            server.send(0, {"cf1": [0, 0, 0, 0, 0, 0, 1]})
+            time.sleep(0.01)
+        with contextlib.closing(connecting.result()) as stream:
+            heights = queue.Queue()
+            stream.listeners["cf1"] = lambda pose: pose.position[2] and heights.put(pose.position[2])
+            for height in np.arange(1, 21) / 1024:
+                server.send(0, {"cf1": [0, 0, height, 0, 0, 0, 1]})
+                server.send(0, {"cf1": None, "rover": [1, 0, 0, 0, 0, 0, 1]})
+                assert heights.get(timeout=5) == height
+
+
 @pytest.mark.parametrize("system", ["optitrack", "vicon", "qualisys", "vrpn"])
 def test_a_dead_server_is_an_error_and_leaves_no_process(system):
     before = set(psutil.Process().children())
     with port_of(system) as (_, uri), pytest.raises(SalocError, match=uri):
-        Stream(MocapSettings(uri=uri, body="cf1"), 0.5, Clock())
+        Stream(MocapSettings(uri=uri, body="cf1"), 0.3, Clock())
     assert set(psutil.Process().children()) <= before
 
 
@@ -137,7 +141,7 @@ def test_an_unknown_name_gets_the_names_that_there_are():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"uri": "192.0.2.1", "body": "cf1"}, "SYSTEM://HOST"),
+        ({"uri": "lab-pc", "body": "cf1"}, "SYSTEM://HOST"),
         ({"uri": "vicon://pc:port", "body": "cf1"}, "SYSTEM://HOST"),
         ({"uri": "optitrak://pc", "body": "cf1"}, "Did you mean 'optitrack'"),
         ({"uri": "vrpn://pc"}, "name the pursuer's rigid body"),

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from saloc_torch.flight.emulator.drone import STEP_MS, Drone
 from saloc_torch.flight.emulator.natnet import NatNetServer
+from saloc_torch.flight.emulator.vrpn import VrpnServer
+from saloc_torch.flight.link.mocap.settings import DEFAULT_PORTS
 
 Pose = list[float]  # a position, and a quaternion as x, y, z, w
 
@@ -22,9 +24,15 @@ class Cameras:
 
     def __init__(self, drone: Drone) -> None:
         self.drones, self._settings = [drone], drone.settings.cameras
-        self.server = NatNetServer(self._settings.port)
+        settings = self._settings
+        port = DEFAULT_PORTS[settings.system] if settings.port is None else settings.port
+        self.server = (
+            VrpnServer(port)
+            if settings.system == "vrpn"
+            else NatNetServer(port, settings.natnet, settings.multicast)
+        )
         self._random = random.Random(drone.settings.seed)
-        self._pipeline: deque[tuple[float, list[Pose | None]]] = deque()
+        self._pipeline: deque[tuple[float, dict[str, Sequence[float] | None]]] = deque()
         self._previous: list[Pose | None] = []
         self._gap = (GAP_PERIOD, self._random.uniform(*GAP_LENGTHS))
 
@@ -46,7 +54,9 @@ class Cameras:
         self.server.answer(self.names)
         if drone.milliseconds % FRAME_MS < STEP_MS:
             self._previous = self._look(time)
-            self._pipeline.append((time + self._settings.latency, self._previous))
+            self._pipeline.append(
+                (time + self._settings.latency, dict(zip(self.names, self._previous, strict=True)))
+            )
         while self._pipeline and self._pipeline[0][0] < time + STEP_MS / 2000:
             poses = self._pipeline.popleft()[1]
             if not (self._is_in_gap(time) or drone.suffered("cameras-off")):
@@ -73,7 +83,7 @@ class Cameras:
         return seen
 
     def _streamed(self, pose: Pose) -> Pose:
-        x, y, z, *quaternion = map(self._random.gauss, pose, NOISE)
+        x, y, z, *quaternion = map(self._random.gauss, pose, (self._settings.noise * each for each in NOISE))
         i, j, k, w = (part / math.hypot(*quaternion) for part in quaternion)
         return [x, z, -y, i, k, -j, w] if self._settings.up == "y" else [x, y, z, i, j, k, w]
 

@@ -164,7 +164,8 @@ class Drone:
 
     def _new_estimate(self) -> list[float]:
         state = self.estimator.estimate() if self.estimator else self.truth()[1:10]
-        estimate = [self._random.gauss(x, noise) for x, noise in zip(state, NOISE, strict=True)]
+        noises = (self.settings.noise * noise for noise in NOISE)
+        estimate = list(map(self._random.gauss, state, noises))
         estimate[3:5] = (SPEED_BIAS * speed for speed in estimate[3:5])
         jumped, adrift = bool(self.suffered("jump")), self.suffered("diverge")
         for axis in range(3):

@@ -81,8 +81,16 @@ def parse_parameter(text: str) -> tuple[str, float]:
 
 
 class CameraSettings(Settings):
-    port: int = Field(default=1510, ge=0, le=65535)
-    """The OptiTrack server's UDP port; 0 takes a free one."""
+    system: Literal["optitrack", "vrpn"] = "optitrack"
+    """The protocol that they speak."""
+    port: int | None = Field(default=None, ge=0, le=65535)
+    """The server's UDP port, if not the system's usual one; 0 takes a free one."""
+    natnet: str = Field(default="4.2", pattern=r"^\d\.\d$", coerce_numbers_to_str=True)
+    """OptiTrack's version of NatNet, from 3.0 to 4.2. Under any other number it sends the nearest."""
+    multicast: bool = False
+    """Have OptiTrack multicast, on loopback alone."""
+    noise: float = Field(default=1.0, ge=0, le=10)
+    """A factor on the noise of its poses."""
     latency: float = Field(default=0.01, ge=0, le=1)
     """How old a frame is when it is sent, in s."""
     gaps: bool = False
@@ -120,6 +128,8 @@ class EmulatorSettings(Settings):
     """The most that a packet is delayed beyond that, in s."""
     loss: float = Field(default=0.0, ge=0, le=1)
     """The share of packets that are lost, each way."""
+    noise: float = Field(default=1.0, ge=0, le=10)
+    """A factor on the noise of its estimate."""
     start: tuple[float, float] = (0.0, 0.0)
     """Where it stands, in m."""
     heading: float = 0.0
@@ -127,8 +137,8 @@ class EmulatorSettings(Settings):
     carried: bool = False
     """Carry it round a circle of 0.5 m at 0.6 m height, as a target to listen to."""
     mocap: bool = False
-    """Serve it as cf1, and a ground robot as rover, from an OptiTrack server. It then has no position but
-    what it is sent."""
+    """Serve it as cf1, and a ground robot as rover, from a motion capture server. It then has no position
+    but what it is sent."""
     cameras: CameraSettings = CameraSettings()
     faults: tuple[str, ...] = ()
     """Each is NAME, NAME@START or NAME@START+DURATION, in s from lift-off. The names are silence,

@@ -45,6 +45,7 @@ class Mission:
             return resources.enter_context(Link(uri, plan.connect_timeout, clock))
 
         stream = Stream(plan.mocap, plan.connect_timeout, clock) if plan.mocap.uri else None
+        self._stream = stream
         if stream:
             resources.callback(stream.close)
         for name, uri, profile, problem in plan.drones:
@@ -113,6 +114,9 @@ class Mission:
                 if reason_for(error) != supervisor.reason:
                     supervisor.end(reason_for(error))
             supervisor.land()
+            for warning in self._stream.warnings if self._stream else ():
+                if warning not in self._warnings:
+                    journal.announce(warning)
             landed = {pilot.name: reports.landed(pilot) for pilot in pilots if pilot.engaged}
             for pilot in pilots:
                 if names := pilot.link.restore_parameters():
@@ -146,4 +150,5 @@ class Mission:
 
     def _notes(self) -> list[str]:
         changes = [] if self._plan.dry_run else [firmware.changes(pilot.link) for pilot in self._pilots]
-        return list(dict.fromkeys(sum(changes, self._warnings)))
+        cameras = self._stream.warnings if self._stream else []
+        return list(dict.fromkeys(sum(changes, self._warnings + cameras)))

@@ -8,6 +8,7 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.learning.dead_reckoning import Reckoner
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.link.crazyflie import Link
@@ -21,6 +22,8 @@ SHORT_FADE = 0.5  # seconds
 LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explain
 LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
 OFF_THE_GROUND = 0.02  # m
+NOISE_FREE = 25  # readings in a row at a speed of exactly 0, before take-off
+SURELY_LIFTS, NUDGE = 1.5, 0.02  # of its weight; and in rad, or of its weight
 YAW_GAIN, MAX_YAW_RATE = 2.0, math.radians(90)
 MAX_FACING_RATE = math.radians(150)
 
@@ -71,6 +74,7 @@ class Pilot:
         self.command = np.zeros(4)
         self.waypoint: Waypoint | None = None
         self._last_out_of_touch = -math.inf
+        self._quiet_readings, self._resting_command = 0, self.command
 
     @property
     def powered(self) -> bool:
@@ -155,13 +159,27 @@ class Pilot:
         waypoint.advance(velocity, self.dt, sinking)
         return steer(self.state, waypoint, self.reckoner.model, self.problem.max_tilt)
 
+    def _is_frozen(self, state: Array) -> bool:
+        """An estimate with no noise repeats in earnest: at a speed of 0, while no command would move it."""
+        if not self.powered:
+            self._quiet_readings = 0 if state[3:6].any() else self._quiet_readings + 1
+        if not self.powered or (state != self.reading.state).any():
+            self._resting_command = self.command
+            return False
+        weight = self.problem.model.mass * GRAVITY
+        if state[2] < self.ground + OFF_THE_GROUND:
+            stays = self.handed_over or self.command[3] < SURELY_LIFTS * weight
+        else:
+            stays = np.abs((self.command - self._resting_command) / (1, 1, 1, weight)).max() < NUDGE
+        return self._quiet_readings < NOISE_FREE or not stays or bool(state[3:6].any())
+
     def _accept(self, reading: Reading) -> bool:
         (earlier, before), state = self.reading, reading.state
         if not math.isfinite(state.sum()):
             self.disbelief = self.disbelief or "estimate is not finite"
+        elif self._is_frozen(state):
+            return False  # which is as stale as no estimate
         elif self.powered:
-            if (state == before).all():
-                return False  # a frozen estimate is as stale as none
             gap = abs(reading.time - earlier)
             jump = math.dist(state[:3], before[:3] + gap * (state[3:6] + before[3:6]) / 2)
             if jump > LARGEST_JUMP + gap * (0.5 + gap):

@@ -175,7 +175,7 @@ class Supervisor:
 
     def _watch_feed(self, pilot: Pilot, feed: PoseFeed) -> None:
         """Without poses, the drone's estimate coasts on its inertial sensors, which is good for a second."""
-        feed.body.is_flying = pilot.airborne
+        feed.watch(pilot.airborne)
         if not pilot.powered or pilot.disbelief:
             return
         if trouble := feed.trouble(self.now):

@@ -61,7 +61,8 @@ class Body:
         self.poses: deque[Pose] = deque(maxlen=HISTORY)
         """Those that were believed. Another thread appends to it, so copy it to go through it."""
         self.velocity = np.zeros(3)
-        self.is_flying = False
+        self.is_still: bool | None = None
+        """Whether it may repeat its pose. With None, it may if it was at rest."""
         self.complaint = "is hidden"
         """What is wrong with it, if its poses have stopped."""
         self._streamed: deque[Pose] = deque(maxlen=2)
@@ -78,7 +79,7 @@ class Body:
                 math.dist(pose.position, self._streamed[-1].position),
                 pose.time - self._streamed[0].time,
             )
-            if step == 0 and (self.is_flying or math.hypot(*self.velocity) > MOVING):
+            if step == 0 and not (self.is_slow if self.is_still is None else self.is_still):
                 self.complaint = "is frozen"
                 return False
             if span > LONGEST_STEP or self.age(pose.time) > LONGEST_ASTRAY or len(self._streamed) == 1:
@@ -95,6 +96,10 @@ class Body:
         self.poses.append(pose)
         self.velocity = self._fitted_velocity()
         return True
+
+    @property
+    def is_slow(self) -> bool:
+        return math.hypot(*self.velocity) <= MOVING
 
     def age(self, now: float) -> float:
         return now - self.poses[-1].time if self.poses else math.inf

@@ -1,9 +1,10 @@
 """A drone whose position comes from the cameras, over the radio."""
 
+import itertools
 import math
 
 from saloc_torch.flight.link.crazyflie import Link
-from saloc_torch.flight.link.mocap.body import Pose
+from saloc_torch.flight.link.mocap.body import MOVING, Pose
 from saloc_torch.flight.link.mocap.stream import ON_THE_FLOOR, Stream
 from saloc_torch.flight.link.status import Status
 
@@ -14,6 +15,7 @@ FRESH = 0.15  # seconds for which the drone's own attitude can be compared with 
 FLIPPED = math.radians(45)
 AGREED_POSITION, AGREED_HEADING, LEVEL = 0.03, math.radians(5), math.radians(8)
 AT_REST = 0.05  # m in half a second
+SETTLED = 0.005  # m above where it stood
 
 
 class PoseFeed:
@@ -22,6 +24,7 @@ class PoseFeed:
     def __init__(self, stream: Stream, name: str, link: Link) -> None:
         self.stream, self.body, self._link = stream, stream.bodies[name], link
         self._last_unflipped = -math.inf
+        self._exact_floor: float | None = None  # the height at which it stood, if the cameras have no noise
 
     def start(self) -> None:
         """Choose the Kalman filter, and start it afresh where the cameras see the drone."""
@@ -34,6 +37,22 @@ class PoseFeed:
             link.set_parameter(name, value)
         link.set_parameter("kalman.resetEstimation", 1, restore=False)
         self.stream.listeners[self.body.name] = self._forward
+
+    def watch(self, airborne: bool) -> None:
+        """Say whether a pose may repeat. In flight, only cameras with no noise give one twice in earnest."""
+        body, newest = self.body, self.body.poses[-1]
+        if not airborne:
+            body.is_still = None
+            return
+        if body.is_still is None:
+            spooling = [tuple(pose.position) for pose in list(body.poses) if pose.time > newest.time - 1.5]
+            repeated = [before[2] for before, after in itertools.pairwise(spooling) if before == after]
+            self._exact_floor = repeated[-1] if len(repeated) > len(spooling) / 3 else None
+        hovers = body.is_slow and math.hypot(*self._link.latest.state[3:6]) < MOVING
+        hovers &= newest.time > (self.stream.last_frame or 0) - self.stream.settings.latency - FRESH
+        body.is_still = self._exact_floor is not None and (
+            hovers or bool(newest.position[2] < self._exact_floor + SETTLED)
+        )
 
     def trouble(self, now: float) -> str | None:
         """Why the drone gets no position, if it gets none."""

@@ -1,10 +1,6 @@
 """The frames of a motion capture server, sorted into rigid bodies."""
 
 import importlib.util
-import json
-import os
-import subprocess
-import sys
 import threading
 import time
 from collections import deque
@@ -12,41 +8,33 @@ from collections.abc import Callable
 
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.link.mocap import client
 from saloc_torch.flight.link.mocap.body import Body, Pose, parse_pose
+from saloc_torch.flight.link.mocap.natnet import Frame, NatNetClient
+from saloc_torch.flight.link.mocap.packaged import PackagedClient
 from saloc_torch.flight.link.mocap.settings import MocapSettings, parse_server
 from saloc_torch.sightings import Sample
 
 ROLL_CALL = 1.0  # seconds for which a body may be hidden before its name counts as unknown
 ON_THE_FLOOR = 0.15  # m
-CLIENT_GRACE = 2.0  # seconds beyond our time limit after which a client that still connects ends itself
+LONGEST_CLOSING = 2.0  # seconds; looking up a host's name cannot be interrupted
+IN_VIEW = 0.05  # seconds for which a pose is current; VRPN reports each body on its own
 
 
 class Stream:
     """Making it waits until the named bodies are seen. It gives a silent server `timeout` seconds."""
 
     def __init__(self, settings: MocapSettings, timeout: float, clock: Clock) -> None:
-        if importlib.util.find_spec("motioncapture") is None:
-            raise SalocError("Motion capture needs a further package: pip install 'motioncapture>=1.1,<2'.")
         assert settings.uri is not None
         self.settings, self._clock = settings, clock
         self.bodies = {name: Body(name) for name in settings.names}
         self.listeners: dict[str, Callable[[Pose], None]] = {}
         """By body, what is called with each pose that is believed, on the stream's own thread."""
         self.in_view: dict[str, Pose] = {}
-        """Every body of the newest frame, believed or not."""
+        """The current pose of every body, believed or not."""
         self.last_frame: float | None = None
         self._names: set[str] = set()
         self._error: str | None = None
-        arguments = map(str, (*parse_server(settings.uri), timeout + CLIENT_GRACE))
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", client.__file__, *arguments],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,
-        )
+        self._client = _connect(*parse_server(settings.uri), timeout)
         self._reader = threading.Thread(target=self._read, name="saloc-mocap", daemon=True)
         self._reader.start()
         try:
@@ -56,9 +44,13 @@ class Stream:
             raise
 
     def close(self) -> None:
-        with self._process:
-            self._process.kill()
-            self._reader.join()
+        self._client.close()
+        self._reader.join(LONGEST_CLOSING)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What is amiss with the server, though its frames may still come."""
+        return list(self._client.warnings.copy().values())
 
     @property
     def wrong_axis(self) -> str:
@@ -79,29 +71,26 @@ class Stream:
         self.listeners[name] = lambda pose: unread.append(Sample(pose.time, pose.position))
         return lambda: [unread.popleft() for _ in range(len(unread))]
 
-    def deliver(self, frame: dict[str, list[float]]) -> None:
+    def deliver(self, frame: Frame) -> None:
         self.last_frame = now = self._clock.now()
         exposure, up = now - self.settings.latency, self.settings.up
-        poses = {name: parse_pose(exposure, numbers, up) for name, numbers in frame.items()}
-        before, self.in_view = self.in_view, {name: pose for name, pose in poses.items() if pose}
-        self._names = self._names | self.in_view.keys()
+        poses = {name: pose for name, numbers in frame.items() if (pose := parse_pose(exposure, numbers, up))}
+        before = self.in_view
+        self.in_view = {name: pose for name, pose in before.items() if pose.time > exposure - IN_VIEW} | poses
+        self._names = self._names | poses.keys()
         for name, body in self.bodies.items():
-            others = (pose for other, pose in before.items() if other != name)
-            if body.take(self.in_view.get(name), others) and name in self.listeners:
-                self.listeners[name](body.poses[-1])
+            if name in poses or name not in self.in_view:
+                others = (pose for other, pose in before.items() if other != name)
+                if body.take(poses.get(name), others) and (listener := self.listeners.get(name)):
+                    listener(body.poses[-1])
 
     def _read(self) -> None:
-        assert self._process.stdout
-        unfinished = b""
-        while data := os.read(self._process.stdout.fileno(), 1 << 16):
-            *lines, unfinished = (unfinished + data).split(b"\n")
-            # Frames carry no time, so of several that come at once only the newest can be dated.
-            for message in map(json.loads, lines[-1:]):
-                if isinstance(message, str):
-                    self._error = " ".join(message.split()).rstrip(".")
-                else:
-                    self.deliver(message)
-        self._error = self._error or "its client stopped"
+        try:
+            for frame in self._client.frames():
+                self.deliver(frame)
+            self._error = "its client stopped"
+        except (OSError, UnicodeError) as error:
+            self._error = " ".join((getattr(error, "strerror", None) or str(error)).split()).rstrip(".")
 
     def _await_bodies(self, timeout: float) -> None:
         uri, deadline, first_seen = self.settings.uri, time.monotonic() + timeout, None
@@ -112,12 +101,17 @@ class Stream:
                     known = unknown_name("rigid body", missing[0], self._names)
                     raise SalocError(f"{known} A body that the cameras cannot see is not listed.")
             elif time.monotonic() > deadline:
-                # VRPN's client gives empty frames when there is no server.
-                raise SalocError(
-                    f"{uri} sent no rigid body within {timeout:g} s. Check the address, the firewall, and "
-                    "that the server is streaming rigid bodies."
-                )
+                advice = " ".join(self.warnings or [self._client.advice()])
+                raise SalocError(f"{uri} sent no rigid body within {timeout:g} s. {advice}")
             elif self._error:
                 raise SalocError(f"Cannot connect to {uri}: {self._error}.")
             time.sleep(0.005)  # the client runs on the wall clock, whichever is ours
             self._clock.sleep(0.01)
+
+
+def _connect(system: str, host: str, port: int, timeout: float) -> NatNetClient | PackagedClient:
+    if system == "optitrack":
+        return NatNetClient(host, port)
+    if importlib.util.find_spec("motioncapture") is None:
+        raise SalocError(f"{system}:// needs a further package: pip install 'motioncapture>=1.1,<2'.")
+    return PackagedClient(system, host, port, timeout)
