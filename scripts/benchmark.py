@@ -151,7 +151,7 @@ def broken_graphs() -> None:
 def kernels() -> None:
     """adaptive without each of its C kernels"""
     steps = {"with all": stepping(saloc_torch.make_predictor())}
-    for part in ("Guard", "ScaledIMM", "MotionFeatures", "Recall", "RelativeHedge", "ConformalRadius"):
+    for part in ("Guard", "ScaledIMM", "MotionFeatures", "Recall", "NoRegret", "ConformalRadius"):
         model = saloc_torch.make_predictor()
         (module,) = (
             each

@@ -11,7 +11,7 @@ from saloc_torch.predictors.filters.kalman import KalmanCA, KalmanCV
 from saloc_torch.predictors.filters.scaled_imm import ScaledIMM
 from saloc_torch.predictors.filters.wiener import WienerBank
 from saloc_torch.predictors.mixers.mixer import SHARED_TIMING
-from saloc_torch.predictors.mixers.relative_hedge import RelativeHedge
+from saloc_torch.predictors.mixers.no_regret import NoRegret
 from saloc_torch.predictors.neural.pretrained import PretrainedExpert
 from saloc_torch.predictors.neural.weights import SHIPPED
 from saloc_torch.predictors.regression.bank import KINEMATIC, NEURAL, SPECTRAL, Member, RidgeBank
@@ -53,7 +53,7 @@ NETWORK_HEAD_START = {"network": 100.0, "network-fit": 100.0}
 PRETRAINED_PARTS = (*ADAPTIVE_PARTS, *NETWORK_FIT)
 
 
-def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpack[Common]) -> RelativeHedge:
+def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpack[Common]) -> NoRegret:
     """The default method: an IMM, Wiener filters, regressions on what they leave, and a recall of the past.
 
     Args:
@@ -69,7 +69,7 @@ def pretrained(
     without: Sequence[str] = (),
     native: bool = True,
     **common: Unpack[Common],
-) -> RelativeHedge:
+) -> NoRegret:
     """`adaptive`'s pool, a network that has learned beforehand, and a regression on what that leaves.
 
     Args:
@@ -81,7 +81,7 @@ def pretrained(
     return _pool(network, without, native, common)
 
 
-def _pool(network: Predictor | None, without: Sequence[str], native: bool, common: Common) -> RelativeHedge:
+def _pool(network: Predictor | None, without: Sequence[str], native: bool, common: Common) -> NoRegret:
     shared = _for_experts(common)
     members = {
         name: _without_rff(member) if "rff" in without else member
@@ -101,7 +101,7 @@ def _pool(network: Predictor | None, without: Sequence[str], native: bool, commo
         )
     common.setdefault("coverage", 0.9)
     prior, head_start = (NETWORK_PRIOR, NETWORK_HEAD_START) if network else (PRIOR, HEAD_START)
-    return RelativeHedge([bank], prior=prior, head_start=head_start, **common)._use_kernels(native)
+    return NoRegret([bank], prior=prior, head_start=head_start, **common)._use_kernels(native)
 
 
 def _checked_parts(parts: Sequence[str], known: Sequence[str]) -> Sequence[str]:

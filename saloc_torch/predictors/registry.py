@@ -18,6 +18,9 @@ PREDICTORS = Registry(
         "mlp": "saloc_torch.predictors.neural.networks:MLPExpert",
         "gru": "saloc_torch.predictors.neural.networks:GRUExpert",
         "hedge": "saloc_torch.predictors.mixers.hedge:Hedge",
+        "no-regret": "saloc_torch.predictors.mixers.no_regret:NoRegret",
+        "fixed-share": "saloc_torch.predictors.mixers.fixed_share:FixedShare",
+        "risk-aware": "saloc_torch.predictors.mixers.risk_aware:RiskAware",
     },
 )
 INHERITED = ("dt", "step", "horizon", "dim")

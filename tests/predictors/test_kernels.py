@@ -16,6 +16,7 @@ USED = {
         "regression.motion_features",
         "regression.recall",
         "mixers.relative_hedge",
+        "mixers.no_regret",
         "radius",
     },
 }

@@ -99,7 +99,10 @@ class Mixer(Predictor):
         if not sound:
             self._set_aside_diverged(forecasts - here)
             forecasts = torch.where(self.active.unsqueeze(-1), forecasts, here)
-        weights = self.weigh(self._score(here, forecasts))
+        errors = self._score(here, forecasts)
+        if not sound:  # a stand-in must not set the standard that the others are held to
+            errors = errors.where(self.active, errors.where(self.active, 0).amax(1, keepdim=True))
+        weights = self.weigh(errors)
         if not sound:
             weights = (weights + torch.finfo(weights.dtype).tiny ** 0.5) * self.active
             weights = weights / weights.sum(1, keepdim=True)

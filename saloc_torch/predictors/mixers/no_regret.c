@@ -1,0 +1,42 @@
+/* NoRegret._match_regrets. */
+
+int tick(int64_t streams, int64_t delay, int64_t horizon, int64_t experts, int64_t rivals, int64_t dim,
+         const real here[streams][1][1][dim], const real issued[streams][delay][horizon][experts][dim],
+         const real weights[streams][experts][horizon], const real probabilities[streams][experts][1],
+         const real unit[streams][1][1], const real readings[streams][delay][dim],
+         const real played[streams][delay][2][experts], const real regrets[streams][rivals][1],
+         const real squares[streams][rivals][1],
+         real next_readings[streams][delay][dim], real next_played[streams][delay][2][experts],
+         real next_regrets[streams][rivals][1], real next_squares[streams][rivals][1],
+         real next_favour[streams][1][1], real next_leaning[streams][experts][1]) {
+    if (rivals != 1 + experts) return 1;
+    EACH(s, streams) {
+        real last[2][experts], losses[2 + experts], stakes[rivals], total = 0, was_played = 0;
+        EACH(e, experts) last[0][e] = weights[s][e][0], last[1][e] = *probabilities[s][e];
+        PUSH(next_readings[s], readings[s], delay, here[s]);
+        PUSH(next_played[s], played[s], delay, last);
+        const real *mixer = next_played[s][0][0], *favourite = next_played[s][0][1];
+        memset(losses, 0, sizeof losses);
+        EACH(h, horizon) EACH(d, dim) {
+            real misses[experts];
+            EACH(e, experts) {
+                misses[e] = issued[s][0][h][e][d] - next_readings[s][(h + 1) * (delay / horizon) - 1][d];
+                losses[2 + e] += square(misses[e]);
+            }
+            losses[0] += square(dot(mixer, misses, experts));
+            losses[1] += square(dot(favourite, misses, experts));
+        }
+        EACH(e, experts) if (mixer[e] > 0) was_played = 1;
+        EACH(k, rivals) {
+            const real regret = (sqrt(losses[0] / horizon) - sqrt(losses[1 + k] / horizon)) * was_played;
+            const real sum = *next_regrets[s][k] = fmax(*regrets[s][k] + regret, 0);
+            *next_squares[s][k] = *squares[s][k] + square(regret) + (k ? 0 : square(**unit[s]));
+            stakes[k] = fmax(sum - (k ? MARGIN : FAVOURITE_MARGIN) * sqrt(delay * *next_squares[s][k]), 0);
+        }
+        stakes[0] += FAVOURITE_STAKE * delay * **unit[s] + TINY;
+        EACH(k, rivals) total += stakes[k];
+        **next_favour[s] = stakes[0] / total;
+        EACH(e, experts) *next_leaning[s][e] = stakes[1 + e] / total;
+    }
+    return 0;
+}
