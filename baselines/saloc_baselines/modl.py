@@ -58,6 +58,7 @@ class MODL(NetworkLearner):
         learning_rate, weight_radius, max_gradient, optimizer: the networks' step, as in `NeuralExpert`.
     """
 
+    learned = ("moved", "linear", "gram")
     path: Tensor  # (streams, ticks, dim)
     linear: Tensor  # (streams, history·dim, dim)
     gram: Tensor

@@ -35,6 +35,7 @@ class PublishedMODL(NetworkLearner):
         learning_rate: of the networks' joint SGD step.
     """
 
+    learned = ("moved", "linear", "gram")
     path: Tensor  # (streams, ticks, dim)
     linear: Tensor  # (streams, history·dim, dim), in float64 as is `gram`: positions are nearly collinear
     gram: Tensor

@@ -28,6 +28,7 @@ class PLOT(Predictor):
         weight_radius: each Wⱼ is projected onto the ball of this Frobenius norm.
     """
 
+    learned = ("weights", "gram")
     path: Tensor  # (streams, ticks, dim)
     weights: Tensor  # (streams, horizon, history·dim, dim), the longest lead first
     gram: Tensor
@@ -61,6 +62,9 @@ class PLOT(Predictor):
             weights=position.new_zeros(*shape, self.dim),
             gram=position.new_zeros(*shape, shape[-1]),
         )
+
+    def branches(self) -> tuple[()]:
+        return ()
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         path = pushed(self.path, position)

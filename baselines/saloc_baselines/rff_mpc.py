@@ -25,6 +25,7 @@ class RecursiveRFF(Predictor):
         weight_radius: Π moves each αᵢ to within this distance of zero.
     """
 
+    learned = ("weights",)
     frequencies: Tensor  # (history·dim, features)
     phases: Tensor
     path: Tensor  # (streams, ticks, dim)
@@ -56,6 +57,9 @@ class RecursiveRFF(Predictor):
             path=filled(position, self.history * self.stride + 1),
             weights=position.new_zeros(len(position), len(self.phases), self.dim),
         )
+
+    def branches(self) -> tuple[()]:
+        return ()
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         path = pushed(self.path, position)

@@ -13,9 +13,9 @@ from saloc_torch.errors import SalocError
 from saloc_torch.forecasting.resampler import Resampler
 from saloc_torch.forecasting.screen import Screen
 from saloc_torch.predictors.base import Predictor
+from saloc_torch.predictors.clocks import Sampling
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
-from saloc_torch.predictors.online import Sampling
 from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample, Status, standing
 
 POOL_INTERVAL = 0.2  # seconds between two reports on a mixer's experts

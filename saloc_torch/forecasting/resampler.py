@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.predictors.online import Sampling
+from saloc_torch.predictors.clocks import Sampling
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, Sample
 
 LONGEST_REACH = 0.26  # ticks past the newest sample that a position may be extrapolated
@@ -88,7 +88,7 @@ class Resampler:
         earlier = self._spans
         if span:
             self._spans = (earlier[1], span)
-        return Sampling(span, earlier, max(1.0, round(self._usual_interval / self._dt, 1)))
+        return Sampling(span, *earlier, max(1.0, round(self._usual_interval / self._dt, 1)))
 
     def _give(self, earlier: Sample, later: Sample) -> Array:
         time = self.time + self._dt

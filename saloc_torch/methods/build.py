@@ -12,6 +12,7 @@ from saloc_torch.methods.checkpoint import SECTION, read_checkpoint
 from saloc_torch.methods.plugins import accepted, check_options, copied, make
 from saloc_torch.methods.recipes import CHECKPOINT_SUFFIX, YAML_SUFFIXES, Recipe, resolve_method
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.online import stack_seeds
 from saloc_torch.predictors.registry import INHERITED, PREDICTORS
 
 OPTIMAL = "optimal"
@@ -26,7 +27,8 @@ def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
             with `name` and options; a YAML file that holds such a mapping; a `.ckpt` from `saloc tune`;
             a `.npz` from `saloc pretrain`; a class, or a function that makes a predictor; or a predictor,
             which is copied as it stands.
-        options: `seed`, `dt`, `step`, `horizon`, `dim`, `coverage`, and the method's own.
+        options: `seed`, `dt`, `step`, `horizon`, `dim`, `coverage`, and the method's own. A list of seeds
+            gives each stream its own.
 
     >>> import torch
     >>> model = make_predictor("paper", seed=0)
@@ -34,6 +36,11 @@ def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
     >>> model.predict().shape
     torch.Size([10, 3])
     """
+    if np.ndim(seeds := options.get("seed")) == 1:
+        each = [make_predictor(method, **options | {"seed": seed}) for seed in np.asarray(seeds).tolist()]
+        if not each or not stack_seeds(each):
+            raise SalocError("This method cannot give each stream its own seed: make one predictor for each.")
+        return each[0]
     if isinstance(method, Predictor) and options:
         raise SalocError(f"{method.label} is made already, so it takes no {next(iter(options))!r}.")
     if "experts" in options:

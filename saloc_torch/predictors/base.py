@@ -1,15 +1,17 @@
 """The online interface that every expert and mixer shares."""
 
 import math
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Callable, Sequence
+from typing import Any, TypedDict
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, check_seed
-from saloc_torch.predictors.guard import Guard, is_readable
-from saloc_torch.predictors.online import OnlineModule
+from saloc_torch.predictors.clocks import PerStream, clipped, cohorts, differs, spread
+from saloc_torch.predictors.guard import OPENING, Guard, is_readable
+from saloc_torch.predictors.online import OnlineModule, flat_mask
 from saloc_torch.predictors.radius import ConformalRadius
 
 
@@ -74,32 +76,46 @@ class Predictor(OnlineModule):
             None if coverage is None else ConformalRadius(coverage, dim, dt, self.stride, horizon)
         )
 
-    def update(self, position: Tensor | None, context: Tensor | None = None) -> None:
+    def update(self, position: Tensor | None, context: Tensor | None = None, mask: Any = None) -> None:
         """Learn from this tick's `position` (..., dim); leading dimensions are independent streams.
 
         None or NaN stands for a missing observation. `context` (..., k) is the pursuer's state, its
-        position first; experts are free to ignore it.
+        position first; experts are free to ignore it. With a `mask` (...), only those streams take the tick,
+        and for the others no time passes.
         """
         if device := _autocasting():
             with torch.autocast(device, enabled=False):
-                return Predictor.update(self, position, context)
+                return Predictor.update(self, position, context, mask)
         guard = self.guard
         reading = self._checked_reading(position)
-        streams = reading.reshape(-1, self.dim)
-        if not guard.started:
+        if not guard._kept:
             guard.stream_shape = tuple(reading.shape[:-1])
-            guard.start(streams)
-        elif (wild := guard.false_start(streams)) is not None:
-            opening = streams.unsqueeze(1).where(wild.unsqueeze(1), guard.opening)
-            self.reset()
-            for earlier in opening.unbind(1):
-                Predictor.update(self, earlier.view_as(reading), context)
-        clean = guard.forward(streams)
-        guard.check_precision(self.label)
-        self.advance(clean, None if context is None else self._checked_context(context, clean))
-        if self.calibration is not None:
-            self.calibration.update(clean, self.forecast())
+        streams = reading.reshape(-1, self.dim)
+        context = None if context is None else self._checked_context(context, streams)
+        if mask is None and not guard._ticks_differ:
+            return self._take_tick(streams, context)
+        if mask is not None and len(mask := flat_mask(mask)) != len(streams):
+            raise SalocError(f"The mask has {len(mask)} entries for {len(streams)} streams.")
+        for cohort in cohorts(clipped(guard.ticks, high=OPENING), among=True if mask is None else mask):
+            with self.only(cohort) as rows:
+                self._take_tick(streams[rows], None if context is None else context[rows])
         return None
+
+    def _take_tick(self, reading: Tensor, context: Tensor | None) -> None:
+        guard = self.guard
+        if not guard.started:
+            guard.start(reading)
+        elif (wild := guard.false_start(reading)) is not None:
+            opening, shape = reading.unsqueeze(1).where(wild.unsqueeze(1), guard.opening), guard.stream_shape
+            self.reset()
+            guard.stream_shape = shape
+            for earlier in opening.unbind(1):
+                self._take_tick(earlier, context)
+        clean = guard.forward(reading)
+        guard.check_precision(self.label)
+        self.advance(clean, None if context is None else self._seen_context(context, clean))
+        if self.calibration is not None:
+            self.calibration.update(clean, self.by_cohort(self.forecast))
 
     def predict(self) -> Tensor:
         """The target's positions (..., horizon, dim), one `step` to `horizon` steps after the last update."""
@@ -107,7 +123,7 @@ class Predictor(OnlineModule):
             with torch.autocast(device, enabled=False):
                 return Predictor.predict(self)
         self._check_started()
-        return self._per_stream(self.forecast() + self.guard.offset.unsqueeze(1))
+        return self._per_stream(self.by_cohort(self.forecast) + self.guard.offset.unsqueeze(1))
 
     def radius(self) -> Tensor:
         """How far (..., horizon) from each forecast position the target stays, `coverage` of the time."""
@@ -140,20 +156,50 @@ class Predictor(OnlineModule):
         """Each member's forecast (streams, members, horizon, dim)."""
         return self.forecast().unsqueeze(1)
 
+    def branches(self) -> tuple[PerStream, ...]:
+        """What of `ticks` and `sampling` `learn` branches on: it sees streams that agree on these together.
+
+        Both are then arrays (streams,) where streams differ. A class of your own that does not define this
+        is only ever shown streams that agree on all.
+        """
+        return ()
+
     def advance(self, position: Tensor, context: Tensor | None) -> None:
         """One tick on checked input. This is how a mixer drives its experts."""
+        if self._ticks_differ or self._samplings_differ:
+            keys = (self.ticks, *self.sampling) if self._one_clock else self.branches()
+            for cohort in cohorts(self.ticks == 0, *keys):
+                with self.only(cohort) as rows:
+                    self._advance(position[rows], None if context is None else context[rows])
+        else:
+            self._advance(position, context)
+
+    def _advance(self, position: Tensor, context: Tensor | None) -> None:
         self._start_if_new(position)
         self.learn(position, context)
         self._count_tick()
 
+    def by_cohort(self, read: Callable[[], Tensor]) -> Tensor:
+        """What `read` gives, (streams, ...), although it may need streams that are on one clock."""
+        if not (self._one_clock and self._ticks_differ):
+            return read()
+        groups, parts = cohorts(self.ticks), []
+        for cohort in groups:
+            with self.only(cohort):
+                parts.append(read())
+        rows = np.concatenate([np.flatnonzero(cohort) for cohort in groups])
+        return torch.cat(parts)[self._on_device(rows.argsort())]
+
     def generator(self) -> torch.Generator:
         """A new CPU generator at the predictor's seed."""
+        self.__dict__["has_drawn"] = True
         return torch.Generator().manual_seed(self.seed)
 
     def _per_stream(self, flat: Tensor) -> Tensor:
-        return (
-            flat.reshape(*shape, *flat.shape[1:]) if (shape := self.guard.stream_shape) else flat.squeeze(0)
-        )
+        guard = self.guard
+        if guard._ticks_differ and flat.is_floating_point() and (unborn := guard.ticks == 0).any():
+            flat = flat.masked_fill(spread(unborn, flat), math.nan)
+        return flat.reshape(*shape, *flat.shape[1:]) if (shape := guard.stream_shape) else flat.squeeze(0)
 
     def _check_started(self) -> None:
         if not self.guard.started:
@@ -170,10 +216,15 @@ class Predictor(OnlineModule):
                 f"{self.label} takes positions of shape (..., {self.dim}), not {tuple(reading.shape)}; "
                 "make it with dim=... for another number of coordinates."
             )
-        if guard.started and reading.shape[:-1] != guard.stream_shape:
+        if guard._kept and reading.shape[:-1] != guard.stream_shape:
             raise SalocError(
                 f"{self.label} follows streams of shape {guard.stream_shape}, "
                 f"not {tuple(reading.shape[:-1])}; call reset() to start others."
+            )
+        if differs(self.seed) and math.prod(reading.shape[:-1]) != len(self.seed):
+            raise SalocError(
+                f"{self.label} has {len(self.seed)} seeds, so it takes as many streams, "
+                f"not {tuple(reading.shape[:-1])}."
             )
         return reading
 
@@ -184,7 +235,9 @@ class Predictor(OnlineModule):
                 f"context must have the streams' shape {self.guard.stream_shape} and at least {self.dim} "
                 f"numbers each, not {tuple(context.shape)}."
             )
-        context = context.reshape(position.shape[0], -1)
+        return context.reshape(position.shape[0], -1)
+
+    def _seen_context(self, context: Tensor, position: Tensor) -> Tensor:
         if is_readable(context) and math.isfinite(context.sum().item()) and not self.guard.offset.any():
             return context
         # A pursuer that is not known counts as at rest on the target, where it tells nothing.

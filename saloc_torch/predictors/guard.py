@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from saloc_torch.predictors.clocks import PerStream, clipped, some, spread
 from saloc_torch.predictors.history import filled, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import OnlineModule
@@ -20,6 +21,7 @@ PATIENCE = 0.1  # seconds of doubted readings after which the target has truly j
 COAST_TIME = 1.0  # seconds in which a stand-in's speed decays
 TRUSTED_SPEED = 2.5  # m/s; never doubted for a predictor whose own constants are in metres
 FAR = 1e4
+OPENING = 3  # the ticks that are each judged in a way of their own
 PRECISION_TICKS = 16  # between two checks
 LEAST_PRECISION = 20  # roundings in the longest step
 KERNEL = Kernel(globals())
@@ -66,22 +68,28 @@ class Guard(OnlineModule):
             doubts=self.patience * unseen,  # a stream that starts unseen jumps to its first reading
         )
 
-    def forward(self, reading: Tensor, elapsed: float = 1.0) -> Tensor:
-        """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last."""
+    def forward(self, reading: Tensor, elapsed: PerStream = 1.0) -> Tensor:
+        """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last.
+
+        Streams that are within their `OPENING` must agree on `ticks`.
+        """
+        allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
         if self.scale_free:
             # A first step has nothing to be compared with, until `false_start` looks back at it.
-            allowance, share = FAR * (self.ticks == 1), running_share(SMOOTHING, max(0, self.ticks - 1))
-        else:
-            allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
-        span = max(elapsed, 1.0)  # over less than a tick, a step is mostly noise
-        share, fading = 1 - (1 - share) ** span, math.exp(-elapsed * self.dt / PEAK_MEMORY)
-        if self.scale_free and self.ticks == 1:
-            self.keep(opening=torch.stack((self.opening[:, 0], reading), dim=1))
+            allowance, share = FAR * (self.ticks == 1), running_share(SMOOTHING, clipped(self.ticks - 1, 0))
+            if some(self.ticks == 1):
+                self.keep(opening=torch.stack((self.opening[:, 0], reading), dim=1))
+        if self.sampling.screened:
+            allowance = math.inf
+        span = clipped(elapsed, 1.0)  # over less than a tick, a step is mostly noise
+        share, fading = 1 - (1 - share) ** span, math.e ** (-elapsed * self.dt / PEAK_MEMORY)
         self._count_tick()
         if not KERNEL.took_tick(
             self, reading=reading, allowance=allowance, share=share, span=span, fading=fading
         ):
-            self._step_in_torch(reading, allowance, share, span, fading, elapsed)
+            self._step_in_torch(
+                reading, *(spread(x, reading) for x in (allowance, share, span, fading, elapsed))
+            )
         return self.position
 
     def false_start(self, reading: Tensor) -> Tensor | None:
@@ -89,7 +97,7 @@ class Guard(OnlineModule):
 
         None if there are none, or at any other tick. Learners that have seen one must start again.
         """
-        if not self.scale_free or self.ticks != 2:
+        if not self.scale_free or self.sampling.screened or not some(self.ticks == 2):
             return None
         first, second = self.opening.unbind(1)
         wild = _length(second - first) > USUAL_FACTOR * _length(reading - first).minimum(
@@ -102,12 +110,12 @@ class Guard(OnlineModule):
         if (
             torch.compiler.is_compiling()
             or self._warned
-            or self.ticks % PRECISION_TICKS
+            or (ticks := self.ticks.max() if self._ticks_differ else self.ticks) % PRECISION_TICKS
             or not self.position.numel()
         ):
             return
         # Reading from a GPU waits for it, so there it is done once.
-        if not (is_readable(self.position) or (self.position.is_cuda and self.ticks == 4 * PRECISION_TICKS)):
+        if not (is_readable(self.position) or (self.position.is_cuda and ticks == 4 * PRECISION_TICKS)):
             return
         self._longest_step = max(self._longest_step, self.peak_step.max().item())
         dtype, reach = self.position.dtype, (self.position + self.offset).abs().max().item()
@@ -122,7 +130,7 @@ class Guard(OnlineModule):
             )
 
     def _step_in_torch(
-        self, reading: Tensor, allowance: float, share: float, span: float, fading: float, elapsed: float
+        self, reading: Tensor, allowance: Any, share: Any, span: Any, fading: Any, elapsed: Any
     ) -> None:
         position = reading - self.offset
         step = (position - self.position) / span
@@ -151,7 +159,7 @@ class Guard(OnlineModule):
         coasted = self.position + span * self.velocity
         refused = {
             "position": coasted,
-            "velocity": self.velocity * math.exp(-elapsed * self.dt / COAST_TIME),
+            "velocity": self.velocity * math.e ** (-elapsed * self.dt / COAST_TIME),
             "usual_step": usual.lerp(size.minimum(limit), SMOOTHING).where(seen, usual),
             # A sensor that jumps and then repeats itself exactly is a coarse or a slow one, and will again.
             "peak_step": size.where(jumped & (on == 0), peak),

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from saloc_torch.predictors.clocks import PerStream, clipped
+
 
 def filled(first: Tensor, length: int) -> Tensor:
     """A window (streams, length, ...) that holds only `first` (streams, ...)."""
@@ -22,6 +24,6 @@ def aged(forecast: Tensor, stride: int) -> Tensor:
     return forecast.add(torch.cat((moves, moves[:, -1:]), dim=1), alpha=1 / stride)
 
 
-def running_share(least: float, earlier: int) -> float:
+def running_share(least: PerStream, earlier: PerStream) -> PerStream:
     """A new sample's share in a running mean: even with the `earlier` ones, until it falls to `least`."""
-    return min(1, max(least, 1 / (earlier + 1)))
+    return clipped(1 / (earlier + 1), least, 1)

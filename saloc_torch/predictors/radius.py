@@ -6,6 +6,7 @@ from torch import Tensor
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import check_within
+from saloc_torch.predictors.clocks import PerStream, chosen, clipped, some, spread
 from saloc_torch.predictors.history import aged, filled, pushed
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import TINY, OnlineModule
@@ -31,6 +32,7 @@ class ConformalRadius(OnlineModule):
     through the readings on either side, and the noise that is left in that is taken out of the radius.
     """
 
+    learned = ("log_factor",)
     readings: Tensor
     issued: Tensor  # (streams, ticks, horizon, dim)
     bounds: Tensor  # (streams, ticks, horizon)
@@ -50,7 +52,7 @@ class ConformalRadius(OnlineModule):
         self.delay = horizon * stride + self.reach
         smoother = _smoother(self.reach)
         # By the sensor's interval in ticks. Beyond these, too few samples lie under the parabola to tell.
-        self.noise_ratios = [_noise_per_scatter(smoother, 1 + index) for index in range(self.reach)]
+        self.noise_ratios = np.array([_noise_per_scatter(smoother, 1 + index) for index in range(self.reach)])
         steps = torch.arange(horizon)
         self.register_buffer("smoother", torch.tensor(smoother.tolist()).unsqueeze(1), persistent=False)
         self.register_buffer("steps", steps, persistent=False)
@@ -71,25 +73,23 @@ class ConformalRadius(OnlineModule):
         """Check the forecasts that have fallen due, and file the new `forecast`."""
         self._start_if_new(position)
         # An interpolated tick has seen the next sample. The last sample's forecast and bound are in use.
-        if stale := self.ticks and not self.sampling.span:
-            forecast = aged(self.issued[:, -1], self.stride)
-        noise_per_scatter = (
-            NOISE_WEIGHT * self.noise_ratios[min(round(self.sampling.interval), self.reach) - 1]
-        )
+        if some(stale := (self.ticks > 0) & (self.sampling.span == 0)):
+            forecast = chosen(stale, aged(self.issued[:, -1], self.stride), forecast)
+        interval = clipped(np.rint(self.sampling.interval).astype(int), 1, self.reach)
+        noise_per_scatter = NOISE_WEIGHT * self.noise_ratios[interval - 1]
         # Conformal prediction's n / (n + 1) for few checks: forecasts that overlap count as one.
         allowed = self.allowed * self.ticks / (self.ticks + self.delay)
         if not KERNEL.took_tick(
             self, position=position, forecast=forecast, allowed=allowed, noise_per_scatter=noise_per_scatter
         ):
             self._update_in_torch(position.detach(), forecast.detach(), allowed, noise_per_scatter)
-        if stale:
-            self.keep(
-                bounds=torch.cat((self.bounds[:, :-1], aged(self.bounds[:, -2], self.stride)[:, None]), dim=1)
-            )
+        if some(stale):
+            bound = chosen(stale, aged(self.bounds[:, -2], self.stride), self.bounds[:, -1])
+            self.keep(bounds=torch.cat((self.bounds[:, :-1], bound.unsqueeze(1)), dim=1))
         self._count_tick()
 
     def _update_in_torch(
-        self, position: Tensor, forecast: Tensor, allowed: float, noise_per_scatter: float
+        self, position: Tensor, forecast: Tensor, allowed: PerStream, noise_per_scatter: PerStream
     ) -> None:
         readings = pushed(self.readings, position)
         middle = readings[:, self.reach : self.reach + 1]
@@ -97,12 +97,12 @@ class ConformalRadius(OnlineModule):
         due, bound = self.issued[:, self.due, self.steps], self.bounds[:, self.due, self.steps]
         error = torch.linalg.vector_norm(due - middle - off_middle, dim=-1).nan_to_num(0, 0, 0)
         missed = (error > bound).to(error.dtype)
-        log_factor = self.log_factor.add(missed - allowed, alpha=CALIBRATION_RATE * self.dt)
+        log_factor = self.log_factor.add(missed - spread(allowed, missed), alpha=CALIBRATION_RATE * self.dt)
         log_usual_error = self.log_usual_error.exp().lerp(error + TINY, min(1, self.dt / ERROR_MEMORY)).log()
         way = torch.linalg.vector_norm(position - readings[:, 0], dim=-1, keepdim=True)
-        ways = way * (self.steps + 1) * (self.stride / max(1, min(self.ticks, 2 * self.reach)))
+        ways = way * (self.steps + 1) * spread(self.stride / clipped(self.ticks, 1, 2 * self.reach), way)
         # The errors of a perfectly still target are only rounding.
-        checked = (self.due >= self.delay - self.ticks) & (way > 0)
+        checked = (self.due >= self.delay - spread(self.ticks, way)) & (way > 0)
         log_factor = log_factor.where(checked, self.log_factor)
         log_usual_error = log_usual_error.where(checked, (FIRST_ERROR * ways + TINY).log())
         log_factor = log_factor.clamp(-LOG_FACTOR_RANGE, LOG_FACTOR_RANGE)
@@ -116,7 +116,9 @@ class ConformalRadius(OnlineModule):
             log_usual_error=log_usual_error,
             log_factor=log_factor,
             scatter=scatter,
-            radius=squared.sub(scatter, alpha=noise_per_scatter).maximum(LEAST_SHARE * squared).sqrt(),
+            radius=(squared - spread(noise_per_scatter, scatter) * scatter)
+            .maximum(LEAST_SHARE * squared)
+            .sqrt(),
         )
 
 

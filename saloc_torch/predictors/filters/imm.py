@@ -10,6 +10,7 @@ from torch import Tensor
 
 from saloc_torch.errors import SalocError, check_positive
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import PerStream, some
 from saloc_torch.predictors.filters.kalman import (
     acceleration_drift,
     constant,
@@ -96,15 +97,18 @@ class IMM(Predictor):
             ahead=filled(position, self.horizon),
         )
 
+    def branches(self) -> tuple[PerStream, ...]:
+        return (self.samples_only and self.sampling.span == 0,)
+
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        if not self.ticks:
+        if not self.started:
             return  # `start` has used this reading
         state, covariance, probabilities = self._mixed()
         process_covariance, reading_variance = self._noises(position)
         transition = self.transition
         state = (transition * state.unsqueeze(-2)).sum(-1)
         covariance = transition @ covariance @ transition.mT + process_covariance
-        if self.sampling.span or not self.samples_only:
+        if some(self.sampling.span) or not self.samples_only:
             cross = covariance[..., 0]
             variance = cross[..., :1] + reading_variance
             gain = cross / variance

@@ -10,6 +10,7 @@ from torch import Tensor
 from saloc_torch.arrays import Array
 from saloc_torch.errors import check_positive, check_within
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import PerStream, some
 
 FIRST_SPREAD = 1.0  # of the velocity in m/s, and of the acceleration in m/s², before either is seen
 FASTEST_RATE = 100.0  # per second
@@ -89,13 +90,16 @@ class Kalman(Predictor):
         state, covariance = first_estimate(position, len(self.transition), self.noise)
         self.keep(state=state.mT, covariance=covariance.repeat(len(position), 1, 1))
 
+    def branches(self) -> tuple[PerStream, ...]:
+        return (self.samples_only and self.sampling.span == 0,)
+
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        if not self.ticks:
+        if not self.started:
             return  # `start` has used this reading
         transition = self.transition.expand_as(self.covariance)
         state = transition.bmm(self.state)
         covariance = self.process_covariance.baddbmm(transition.bmm(self.covariance), transition.mT)
-        if self.samples_only and not self.sampling.span:
+        if self.samples_only and not some(self.sampling.span):
             self.keep(state=state, covariance=covariance)
             return
         cross = covariance[:, :, :1]

@@ -1,12 +1,12 @@
 """An IMM that need not be told the sensor's noise or the motion's size."""
 
-import math
 from typing import Unpack
 
 import torch
 from torch import Tensor
 
 from saloc_torch.predictors.base import Common
+from saloc_torch.predictors.clocks import PerStream, clipped, some, spread
 from saloc_torch.predictors.filters.imm import IMM
 from saloc_torch.predictors.history import filled, pushed, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
@@ -49,7 +49,7 @@ class ScaledIMM(IMM):
         )
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        if not self.ticks:
+        if not self.started:
             return
         span, (oldest, older, newer) = self.sampling.span, self._weights()
         if KERNEL.took_tick(
@@ -59,7 +59,8 @@ class ScaledIMM(IMM):
         # Seen from the reading, so that rounding cannot pass for the motion of a target at rest.
         origin = torch.nn.functional.pad(position[..., None, None], (0, 2))
         self.keep(
-            state=self.state - origin, last_four=pushed(self.last_four, position) if span else self.last_four
+            state=self.state - origin,
+            last_four=pushed(self.last_four, position) if some(span) else self.last_four,
         )
         super().learn(torch.zeros_like(position), context)
         self.keep(
@@ -70,12 +71,14 @@ class ScaledIMM(IMM):
         )
 
     def _noises(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        span, share = self.sampling.span, self._share()
-        back, (oldest, older, newer) = self.last_four - self.last_four[:, 3:], self._weights()
+        span, share = self.sampling.span, spread(self._share(), self.squared_speed)
+        back = self.last_four - self.last_four[:, 3:]
+        oldest, older, newer = (spread(weight, back) for weight in self._weights())
         rough = oldest * back[:, :1] + older * back[:, 1:2] + newer * back[:, 2:3]
         place, velocity, _ = (self.state * self.probabilities.unsqueeze(-1)).sum(2).mT.split(1, dim=1)
         miss = position.unsqueeze(1) - place - self.dt * velocity
-        present = _squared(velocity) + (SURPRISE_RATE / span if span else 0) ** 2 * _squared(miss)
+        surprise_rate = spread(SURPRISE_RATE / span, self.squared_speed) if some(span) else 0
+        present = _squared(velocity) + surprise_rate**2 * _squared(miss)
         noise_variance = self.noise_variance.lerp(_squared(rough) / self.dim, share)
         squared_speed = self.squared_speed.lerp(present, share)
         leap = LEAP_SPREAD * (squared_speed - LEAP * self.squared_speed).clamp(min=0)
@@ -85,19 +88,19 @@ class ScaledIMM(IMM):
         doubt = torch.cat((self.dt**2 * leap, leap, leap), dim=-1).diag_embed()
         return self.process_covariance * size.unsqueeze(-1) + doubt, reading_variance
 
-    def _share(self) -> float:
+    def _share(self) -> PerStream:
         """This tick's share in the running means."""
-        return min(1, self.sampling.span * running_share(self.dt / MEMORY, self.ticks - 1))
+        return clipped(self.sampling.span * running_share(self.dt / MEMORY, self.ticks - 1), high=1)
 
-    def _weights(self) -> tuple[float, ...]:
-        return _third_difference(*self.sampling.earlier_spans, self.sampling.span or 1)
+    def _weights(self) -> tuple[PerStream, ...]:
+        return _third_difference(*self.sampling.earlier_spans, clipped(self.sampling.span, 1))
 
 
-def _third_difference(first: int, second: int, third: int) -> tuple[float, ...]:
+def _third_difference(first: PerStream, second: PerStream, third: PerStream) -> tuple[PerStream, ...]:
     """The first three of four weights, of unit length, that cancel a parabola at samples so far apart."""
     a, b, c = first + second, second + third, first + second + third
     weights = (-1 / (first * a * c), 1 / (first * second * b), -1 / (a * second * third), 1 / (c * b * third))
-    length = math.hypot(*weights)
+    length = sum(weight * weight for weight in weights) ** 0.5
     return weights[0] / length, weights[1] / length, weights[2] / length
 
 

@@ -1,6 +1,5 @@
 """An expert that finds the spectrum of the motion."""
 
-import bisect
 import math
 from typing import Any, Unpack, cast
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import PerStream, agreed, clipped, cohorts, some, spread
 from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.spectra import HISTORY, wiener_bank
 from saloc_torch.predictors.filters.velocities import spaced_lags
@@ -75,9 +75,10 @@ class WienerBank(Predictor):
     count as level, and share their weights; the height has its own.
     """
 
+    learned = ("losses", "usual")
     past: Tensor
     pending: Tensor  # (streams, horizon + 1, leads, dim, spectra): the moves forecast in the last rounds
-    rounds: Tensor  # (horizon + 1,): the ticks of those rounds
+    rounds: Tensor  # (streams, horizon + 1): the ticks of those rounds
     losses: Tensor  # (streams, leads, dim, spectra)
     usual: Tensor  # (streams, leads, dim, 1)
     blend: Tensor  # (streams, dim, ticks, horizon): from the past to the moves ahead
@@ -99,6 +100,9 @@ class WienerBank(Predictor):
         self.tables = nn.ModuleList(
             FilterTable(each, self.window, self.size, steps, self) for each in self.intervals
         )
+        self.reaches = np.full((len(self.tables), self.size), np.inf)
+        for row, table in zip(self.reaches, self.tables, strict=True):
+            row[: len(table.reaches)] = table.reaches
         alike = np.eye(self.dim)
         alike[:2, :2] = 1
         for name, values in {
@@ -117,7 +121,7 @@ class WienerBank(Predictor):
         self.keep(
             past=filled(position, self.window),
             pending=position.new_zeros(streams, self.horizon + 1, len(LEADS), self.dim, SPECTRA),
-            rounds=self.leads.new_zeros(self.horizon + 1),
+            rounds=self.leads.new_zeros(streams, self.horizon + 1),
             losses=position.new_zeros(streams, len(LEADS), self.dim, SPECTRA),
             usual=position.new_zeros(streams, len(LEADS), self.dim, 1),
             blend=position.new_zeros(streams, self.dim, self.window, self.horizon),
@@ -127,55 +131,65 @@ class WienerBank(Predictor):
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         past, here, span = pushed(self.past, position), position.unsqueeze(1), self.sampling.span
         relative = (past - here).mT
-        if span and (self.ticks % self._round_ticks < span or self.ticks < self.stride):
-            self._reweigh(relative)
+        if some(due := (span > 0) & ((self.ticks % self._round_ticks < span) | (self.ticks < self.stride))):
+            for cohort in cohorts(*self._filters(), among=due):
+                with self.only(cohort, self) as rows:
+                    self._reweigh(relative[rows])
         self.keep(past=past, ahead=here + (relative.unsqueeze(2) @ self.blend).squeeze(2).mT)
 
     def forecast(self) -> Tensor:
         return self.ahead
 
     @property
-    def _round_ticks(self) -> int:
+    def _round_ticks(self) -> PerStream:
         """Rounds are dear, and can be rarer once the weights have settled."""
-        return self.stride * (1 if self.ticks * self.dt < WARM_UP else 2)
+        return self.stride * (1 + (self.ticks * self.dt >= WARM_UP))
+
+    def _filters(self) -> tuple[PerStream, PerStream]:
+        """Which table suits each stream's sensor, and how many of its velocities have been seen."""
+        table = np.abs(np.log(np.divide.outer(self.sampling.interval, self.intervals))).argmin(-1)
+        seen = (self.reaches[table] <= np.expand_dims(self.ticks, -1)).sum(-1)
+        return agreed(table), agreed(seen)
 
     def _reweigh(self, relative: Tensor) -> None:
         """One round, on the past (streams, dim, ticks) less the present position."""
-        misfits = [abs(math.log(each / self.sampling.interval)) for each in self.intervals]
-        table = cast(FilterTable, self.tables[misfits.index(min(misfits))])
-        if not (seen := bisect.bisect_right(table.reaches, self.ticks)):
+        index, seen = map(int, self._filters())
+        if not seen:
             return
+        table, ticks = cast(FilterTable, self.tables[index]), spread(self.ticks, self.rounds)
         innovations = relative @ table.velocities @ table.whitening[:, :seen].flatten(1)
         innovations = innovations.unflatten(2, (seen, SPECTRA))
         # The motion's size is unknown, so each spectrum is taken at the size that makes it likeliest.
         surprise = (self.alike @ (innovations * innovations).sum(2) + TINY**2).log()
         behind = table.log_spreads[seen - 1].add(surprise, alpha=seen / 2) * self.evidence
-        behind = behind.add(self._scores(relative), alpha=min(1, self.ticks * self.dt / WARM_UP))
+        trust = spread(clipped(self.ticks * self.dt / WARM_UP, high=1), behind)
+        behind = behind + trust * self._scores(relative, ticks)
         weights = (behind.amin(2, keepdim=True) - behind).clamp(min=-MOST_BEHIND).softmax(2)
         moves = (innovations.unsqueeze(1) * table.scored_gains[:, :, :seen]).sum(3)
         self.keep(
             pending=pushed(self.pending, moves),
-            rounds=torch.nn.functional.pad(self.rounds[1:], (0, 1), value=self.ticks),
+            rounds=pushed(self.rounds, (0 * self.rounds[:, :1] + ticks).squeeze(1)),
             blend=table.velocities @ table.blend(weights, seen).unflatten(2, (self.size, self.horizon)),
         )
 
-    def _scores(self, relative: Tensor) -> Tensor:
+    def _scores(self, relative: Tensor, ticks: Any) -> Tensor:
         """Each filter's log losses (streams, dim, spectra), with the forecasts that have fallen due."""
-        latest = self.ticks - self.lead_ticks
-        due = ((self.rounds <= latest.unsqueeze(1)).sum(1) - 1).clamp(min=0)
-        issued = self.rounds[due]
+        latest = ticks - self.lead_ticks
+        due = ((self.rounds.unsqueeze(1) <= latest.unsqueeze(-1)).sum(2) - 1).clamp(min=0)
+        issued, streams = self.rounds.gather(1, due), torch.arange(len(due), device=due.device).unsqueeze(1)
         then, later = (
-            (each - self.ticks).clamp(1 - self.window, 0) - 1 for each in (issued, issued + self.lead_ticks)
+            (each - ticks).clamp(1 - self.window, 0) - 1 for each in (issued, issued + self.lead_ticks)
         )
-        moved = (relative[..., later] - relative[..., then]).mT.unsqueeze(-1)
-        misses = (self.pending[:, due, self.leads] - moved) * ((issued > 0) & (issued <= latest)).view(
-            -1, 1, 1
-        )
-        squares, elapsed = misses * misses + TINY**2, self.dt * max(self._round_ticks, self.sampling.span)
-        share = running_share(elapsed / UNIT_MEMORY, self.ticks // self.stride)
+        moved = (relative[streams, :, later] - relative[streams, :, then]).unsqueeze(-1)
+        is_due = (issued > 0) & (issued <= latest)
+        misses = (self.pending[streams, due, self.leads] - moved) * is_due[..., None, None]
+        squares, elapsed = misses * misses + TINY**2, self.dt * clipped(self._round_ticks, self.sampling.span)
+        share = spread(running_share(elapsed / UNIT_MEMORY, self.ticks // self.stride), squares)
         usual = self.usual.lerp(squares.mean(3, keepdim=True), share)
         # Over the usual error, and not its square: a calm spell counts for something, but for less.
-        losses = torch.addcmul(squares * usual.rsqrt(), (elapsed * self.rates).exp(), self.losses)
+        losses = torch.addcmul(
+            squares * usual.rsqrt(), (spread(elapsed, squares) * self.rates).exp(), self.losses
+        )
         self.keep(losses=losses, usual=usual)
         return (self.powers * (self.sharing @ losses).log()).sum(1)
 
@@ -191,4 +205,6 @@ class WienerBank(Predictor):
                 self.advance(position, None)
             self.keep(rounds=self.rounds + (ticks - self.ticks) * (self.rounds > 0))
             state_dict |= {prefix + name: getattr(self, name) for name in self._kept}
+        if (rounds := state_dict.get(prefix + "rounds")) is not None:  # once shared by the streams
+            state_dict[prefix + "rounds"] = rounds.expand(len(state_dict[prefix + "past"]), -1)
         super()._load_from_state_dict(state_dict, prefix, *args)

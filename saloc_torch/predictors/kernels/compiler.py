@@ -40,11 +40,11 @@ def _compiler() -> str:
 
 
 @functools.cache
-def compiled(name: str, macros: tuple[tuple[str, Any], ...]) -> Any:
-    """The function `tick` of the module `name`, or None, with a warning, if it cannot be built."""
+def compiled(name: str, macros: tuple[tuple[str, Any], ...], more: str = "") -> Any:
+    """The library of the module `name` and `more` code, or None, with a warning, if it cannot be built."""
     compiler = _compiler()
     definitions = "".join(f"#define {macro} {value}\n" for macro, value in macros)
-    code = (definitions + source(f"{__package__}.common", ".h") + source(name)).encode()
+    code = (definitions + source(f"{__package__}.common", ".h") + source(name) + more).encode()
     for cpu in THIS_CPU:
         with (
             contextlib.suppress(OSError, subprocess.CalledProcessError),
@@ -52,7 +52,7 @@ def compiled(name: str, macros: tuple[tuple[str, Any], ...]) -> Any:
         ):
             library = Path(folder, f"{name}.so")
             _fetch_or_build(library, (*shlex.split(compiler), *FLAGS, cpu), code)
-            return ctypes.CDLL(str(library)).tick
+            return ctypes.CDLL(str(library))
     _warn_once(compiler)
     return None
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +19,12 @@ SCALARS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double}
 ARGUMENT = re.compile(r"(int64_t|double|real) (\w+)((?:\[\w+\])*)")
 RESULT = "next_"
 LAYOUT, NEEDS_GRADIENT = attrgetter("shape", "dtype", "is_cpu"), attrgetter("requires_grad")
+BY_STREAM = """
+int by_stream(int64_t count, const double scalars[][count], void **arrays, const int64_t *strides) {
+    EACH(s, count) if (tick(ARGUMENTS)) return 1;
+    return 0;
+}
+"""
 
 Layout = tuple[torch.Size, torch.dtype, bool]
 
@@ -32,6 +39,10 @@ class Call(NamedTuple):
     """What is the same in all calls on tensors of one layout."""
 
     function: Any
+    by_stream: Any
+    strides: Any
+    """Bytes from one stream to the next, for each array; 0 for one that they share."""
+    stacked: bool
     sizes: dict[str, int]
     results: dict[str, Tensor]
 
@@ -42,7 +53,7 @@ class Kernel:
     Each is found by its name, among the keywords of the call or on the module. A size is read off the arrays
     that have it, and is a macro if it is in capitals. A result `next_x` is kept as the module's state `x`.
     So are those of the module's `constants`, its globals, that the code names. `tick` returns 0, or 1 to
-    leave it to torch.
+    leave it to torch. Where the streams differ in a scalar or a constant, it is called for one at a time.
     """
 
     def __init__(self, constants: Mapping[str, Any]) -> None:
@@ -57,6 +68,9 @@ class Kernel:
         self._arrays = found[len(self._scalars) : -len(self._results)]
         self._pick_scalars = itemgetter(*(each.name for each in self._scalars))
         self._pick_arrays = itemgetter(*(each.name for each in self._arrays))
+        scalars = [f"scalars[{index}][s]" for index in range(len(self._scalars))]
+        arrays = [f"arrays[{index}] + s * strides[{index}]" for index in range(len(found) - len(scalars))]
+        self._loop = BY_STREAM.replace("ARGUMENTS", ", ".join(scalars + arrays))
         self._planned = functools.lru_cache(32)(self._plan)
 
     def took_tick(self, module: OnlineModule, **given: Any) -> bool:
@@ -71,31 +85,45 @@ class Kernel:
         known.update(call.sizes)
         results = {name: torch.empty_like(model) for name, model in call.results.items()}
         dense = [*map(Tensor.contiguous, arrays), *results.values()]
-        if call.function(*self._pick_scalars(known), *map(Tensor.data_ptr, dense)):
-            return False
-        module.keep(**results)
-        return True
+        scalars, pointers = self._pick_scalars(known), map(Tensor.data_ptr, dense)
+        if call.stacked or np.ndarray in map(type, scalars):
+            table = np.empty((len(scalars), streams := call.sizes["streams"]))
+            for row, value in zip(table, self._pick_scalars(known | {"streams": 1}), strict=True):
+                row[:] = value
+            addresses = (ctypes.c_void_p * len(dense))(*pointers)
+            declined = call.by_stream(streams, table.ctypes.data, addresses, call.strides)
+        else:
+            declined = call.function(*scalars, *pointers)
+        if not declined:
+            module.keep(**results)
+        return not declined
 
     def _plan(self, layouts: tuple[Layout, ...]) -> Call | None:
         """C checks no bounds, so tensors that do not fit the signature are left to torch, which does."""
-        real, sizes = layouts[0][1], dict[str, int]()
+        real, sizes, strides, stacked = layouts[0][1], dict[str, int](), [], False
         for (kind, _, names), (shape, dtype, on_cpu) in zip(self._arrays, layouts, strict=True):
+            if len(shape) == len(names) + 1 and "streams" not in names:
+                names, stacked = ["streams", *names], True
+            strides.append(shape[1:].numel() * dtype.itemsize * (names[0] == "streams"))
             if not on_cpu or dtype != (real if kind == "real" else torch.int64) or len(shape) != len(names):
                 return None
             for name, size in zip(names, shape, strict=True):
                 if not size or size != sizes.setdefault(name, int(name) if name.isdigit() else size):
                     return None
         macros = {name: size for name, size in sizes.items() if name.isupper()} | self._constants
-        function = real in REALS and compiled(self._name, (("REAL", REALS[real]), *macros.items()))
-        if not function:
+        library = real in REALS and compiled(self._name, (("REAL", REALS[real]), *macros.items()), self._loop)
+        if not library:
             return None
+        function, by_stream = library.tick, library.by_stream
+        by_stream.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 3]
         pointers = [ctypes.c_void_p] * (len(self._arrays) + len(self._results))
         function.argtypes = [SCALARS[each.kind] for each in self._scalars] + pointers
         results = {
             name.removeprefix(RESULT): torch.empty([sizes[size] for size in names], dtype=real, device="cpu")
             for _, name, names in self._results
         }
-        return Call(function, sizes, results)
+        strides += [result[0].numel() * real.itemsize for result in results.values()]
+        return Call(function, by_stream, (ctypes.c_int64 * len(strides))(*strides), stacked, sizes, results)
 
 
 def _untraced(tensors: Sequence[Tensor]) -> bool:

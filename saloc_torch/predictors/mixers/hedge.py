@@ -5,11 +5,13 @@ import random
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from saloc_torch.errors import SalocError, check_positive, check_within, unknown_name
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import cohorts, differs, spread
 from saloc_torch.predictors.mixers.mixer import Mixer, joined
 
 MIXES = ("average", "draw")
@@ -26,11 +28,12 @@ class Hedge(Mixer):
         forgetting: γ.
         sharpness: a, in 1/m.
         mix: "average" blends the forecasts by weight, and has gradients. "draw" uses one expert,
-            drawn each period by a random number that all streams share, so that none depends on its batch.
+            drawn each period by a random number from the stream's seed and the round.
         score: "issued" takes the RMS error of forecasts as they were issued. "refit" is the paper's
             score, which only RFF experts can give.
     """
 
+    learned = ("active", "scores")
     scores: Tensor
     error_sum: Tensor
     probabilities: Tensor
@@ -85,16 +88,18 @@ class Hedge(Mixer):
             after = self._end_round(error_sum, self._rounds(now))
             self.keep(error_sum=error_sum)
             self.keep(**{name: value.where(ends, getattr(self, name)) for name, value in after.items()})
-        elif (rounds := self._rounds(self.ticks + 1)) > self._rounds(self.ticks):
-            self.keep(**self._end_round(error_sum, rounds))
-            self.keep(shares=self._draw(self.probabilities, rounds))
-        else:
-            self.keep(error_sum=error_sum)
+            return self.probabilities
+        self.keep(error_sum=error_sum)
+        for cohort in cohorts(among=self._rounds(self.ticks + 1) > self._rounds(self.ticks)):
+            with self.only(cohort, self):
+                rounds = self._rounds(self.ticks + 1)
+                self.keep(**self._end_round(self.error_sum, rounds))
+                self.keep(shares=self._draw(self.probabilities, rounds))
         return self.probabilities
 
     def _end_round(self, error_sum: Tensor, rounds: Any) -> dict[str, Tensor]:
         first_ticks = [-((1e-9 - each) * self.period_ticks // 1) for each in (rounds - 1, rounds)]
-        mean_error = (error_sum / (first_ticks[1] - first_ticks[0])).to(error_sum.dtype)
+        mean_error = (error_sum / spread(first_ticks[1] - first_ticks[0], error_sum)).to(error_sum.dtype)
         reward = torch.exp(-self.log_sharpness.exp() * mean_error).nan_to_num(0)
         scores = self.logit_forgetting.sigmoid() * self.scores + reward
         probabilities = (self.log_rate.exp() * scores).softmax(1)
@@ -133,7 +138,9 @@ class Hedge(Mixer):
                 weights.unsqueeze(1) * weights.new_ones([weights.shape[1]] * 2).tril().unsqueeze(-1)
             ).sum(2)
         else:
-            draw, total = _uniform(self.seed, int(rounds)), weights.cumsum(1)
+            apart = differs(self.seed) or differs(rounds)
+            draw = spread((np.vectorize(_uniform) if apart else _uniform)(self.seed, rounds), weights)
+            total = weights.cumsum(1)
         reached = (total - draw * total[:, -1:]).sign().clamp(min=0)
         return reached.diff(dim=1, prepend=torch.zeros_like(reached[:, :1]))
 
@@ -154,9 +161,9 @@ class Hedge(Mixer):
         return joined([expert.refit_errors() for expert in self._pool]).unsqueeze(-1)  # type: ignore[operator]
 
 
-def _uniform(seed: int, rounds: int) -> float:
+def _uniform(seed: int, rounds: float) -> float:
     """Seeded by the round, so that there is no generator state to save."""
-    return random.Random(f"{seed}/{rounds}").random()
+    return random.Random(f"{seed}/{int(rounds)}").random()
 
 
 def _draws(seed: int, dtype: torch.dtype, device: torch.device) -> Tensor:

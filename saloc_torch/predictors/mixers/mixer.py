@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,6 +27,7 @@ class Mixer(Predictor):
 
     diverged_reach = 1e4
     """How far from the target no forecast is meant to be."""
+    learned = ("active",)
     forecasts: Tensor  # (streams, experts, horizon, dim)
     weights: Tensor  # (streams, experts, horizon)
     mixed: Tensor
@@ -79,7 +81,6 @@ class Mixer(Predictor):
     def start(self, position: Tensor) -> None:
         size = len(self.expert_names)
         held = filled(position, self.horizon)
-        self._raised = set()
         self.keep(
             forecasts=filled(held, size),
             weights=position.new_full((len(position), size, self.horizon), 1 / size),
@@ -115,6 +116,10 @@ class Mixer(Predictor):
     def forecast(self) -> Tensor:
         return self.mixed
 
+    def _forget(self) -> None:
+        super()._forget()
+        self._raised = set()
+
     def _shares(self, weights: Tensor) -> Tensor:
         """How much of each expert's forecast goes into the mixer's."""
         return weights
@@ -128,25 +133,40 @@ class Mixer(Predictor):
         return torch.linalg.vector_norm(due - here, dim=-1).mT
 
     def _poll(self, index: int, position: Tensor, context: Tensor | None) -> Tensor:
-        expert = self._pool[index]
-        if index not in self._raised:
-            try:
-                expert.advance(position, context)
-                forecasts = expert.member_forecasts()
-                if forecasts.shape[2:] != (self.horizon, self.dim) or forecasts.shape[0] != position.shape[0]:
-                    wanted = (len(position), self.horizon, self.dim)
-                    raise SalocError(f"its forecast has shape {tuple(forecasts[:, 0].shape)}, not {wanted}")
-                return forecasts
-            except Exception as error:
-                self._raised.add(index)
-                if len(self._raised) == len(self._pool):
-                    raise
-                first = sum(len(other.member_names) for other in self._pool[:index])
-                active = self.active.clone()
-                active[:, first : first + len(expert.member_names)] = False
-                self.keep(active=active)
-                _warn(expert.label, f"raised {type(error).__name__}: {error}")
-        return position.new_full((len(position), len(expert.member_names), self.horizon, self.dim), math.nan)
+        """An expert's forecasts after this tick; NaN in the streams for which it has raised."""
+        expert, answers = self._pool[index], []
+
+        def ask(rows: Any) -> None:
+            expert.advance(asked := position[rows], None if context is None else context[rows])
+            forecasts = expert.by_cohort(expert.member_forecasts)
+            if (found := (len(forecasts), *forecasts.shape[2:])) != (len(asked), self.horizon, self.dim):
+                raise SalocError(
+                    f"its forecast has shape {found}, not {(len(asked), self.horizon, self.dim)}"
+                )
+            answers.append((rows, forecasts))
+
+        if len(self._pool) == 1 or torch.compiler.is_compiling():
+            ask(...)
+            return answers[0][1]
+        first = sum(len(other.member_names) for other in self._pool[:index])
+        members = slice(first, first + len(expert.member_names))
+        live = np.ones(len(position), dtype=bool)
+        if index in self._raised:
+            live = self.active[:, members, 0].any(1).numpy(force=True)
+        if errors := expert.attempt(ask, live):
+            self._raised.add(index)
+            active, error = self.active.clone(), next(iter(errors.values()))
+            active[list(errors), members] = False
+            if len(self._raised) == len(self._pool) and not active.any(1).all():
+                raise error
+            self.keep(active=active)
+            _warn(expert.label, f"raised {type(error).__name__}: {error}")
+        if answers and answers[0][0] is ...:
+            return answers[0][1]
+        forecasts = torch.full_like(self.forecasts[:, members], math.nan)
+        for rows, answer in answers:
+            forecasts = forecasts.index_copy(0, rows, answer)
+        return forecasts
 
     def _set_aside_diverged(self, reach: Tensor) -> None:
         active = self.active & (reach.detach().abs().amax((2, 3)) < self.diverged_reach).unsqueeze(-1)

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
 
 from saloc_torch.errors import check_positive
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import chosen, clipped, some, spread
 from saloc_torch.predictors.history import aged, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.mixers.mixer import Mixer
@@ -73,27 +74,27 @@ class RelativeHedge(Mixer):
         )
 
     def weigh(self, errors: Tensor) -> Tensor:
-        if (telling := self.ticks // (2 * self.stride)) < self.horizon:
+        if some((telling := self.ticks // (2 * self.stride)) < self.horizon):
             # A forecast that looked further ahead than it had seen behind says little of its expert.
-            errors = errors * (self.steps < max(1, telling))
+            errors = errors * (self.steps < spread(clipped(telling, 1), errors))
         share = running_share(self.dt / UNIT_MEMORY, self.ticks)
-        trust = min(1, self.ticks * self.dt / WARM_UP)
-        youth = math.exp(-self.ticks * self.dt / HEAD_START_TIME)
+        trust = clipped(self.ticks * self.dt / WARM_UP, high=1)
+        youth = math.e ** (-self.ticks * self.dt / HEAD_START_TIME)
         if not KERNEL.took_tick(self, errors=errors, share=share, trust=trust, youth=youth):
-            self._weigh_in_torch(errors, share, trust, youth)
+            self._weigh_in_torch(errors, *(spread(each, errors) for each in (share, trust, youth)))
         return self.probabilities
 
     def _score(self, here: Tensor, forecasts: Tensor) -> Tensor:
-        if not self.sampling.span:  # these have seen the next sample; the ones in use are the last sample's
-            forecasts = aged(self.issued[:, -1], self.stride).transpose(1, 2)
+        # An interpolated tick has seen the next sample; the forecasts in use are the last sample's.
+        if some(stale := self.sampling.span == 0):
+            forecasts = chosen(stale, aged(self.issued[:, -1], self.stride).transpose(1, 2), forecasts)
         return super()._score(here, forecasts)
 
-    def _weigh_in_torch(self, errors: Tensor, share: float, trust: float, youth: float) -> None:
+    def _weigh_in_torch(self, errors: Tensor, share: Any, trust: Any, youth: Any) -> None:
         decay = torch.exp(-self.dt * torch.exp(-self.log_memory))
         error = errors @ self.emphasis + TINY
         least = error.amin(1, keepdim=True)
         unit = self.unit.lerp(least, share)
         losses = torch.lerp(error.minimum(MOST_BEHIND * least.maximum(unit)) / unit, self.losses, decay)
-        log_prior = self.log_prior.add(self.log_head_start, alpha=youth)
-        logits = log_prior.addcmul(losses.log(), self.log_power.exp(), value=-trust)
+        logits = self.log_prior + youth * self.log_head_start - trust * self.log_power.exp() * losses.log()
         self.keep(losses=losses, unit=unit, probabilities=logits.softmax(1))

@@ -21,6 +21,8 @@ class NetworkLearner(Predictor):
     A subclass writes `loss` and calls `descend` once a tick. See `NeuralExpert` for the arguments.
     """
 
+    learned = ("moved",)
+    drawn = ("networks.initial",)
     moved: Tensor  # (streams, members, size): the weights less the initial ones
 
     def __init__(
@@ -53,11 +55,11 @@ class NetworkLearner(Predictor):
         raise NotImplementedError(f"{type(self).__name__} must define loss(weights, *data).")
 
     def start(self, position: Tensor) -> None:
-        self.keep(moved=position.new_zeros(len(position), *self.networks.initial.shape))
+        self.keep(moved=position.new_zeros(len(position), *self.networks.initial.shape[-2:]))
         if self.optimizer is not None:
             state = self.optimizer.blank_state(self.moved.flatten(0, 1))
             self._optimizer_keys = list(state)
-            self.keep(**{f"optimizer_{key}": value for key, value in state.items()})
+            self._keep_optimizer(state)
 
     def network_weights(self) -> Tensor:
         """Today's weights (streams, members, size)."""
@@ -71,14 +73,27 @@ class NetworkLearner(Predictor):
         if self.optimizer is None:
             moved = self.moved.addcmul(gradient, rates.unsqueeze(-1), value=-1)
         else:
-            state = {} if first else {key: getattr(self, f"optimizer_{key}") for key in self._optimizer_keys}
+            keys = () if first else self._optimizer_keys
+            state = {key: getattr(self, f"optimizer_{key}").flatten(0, 1) for key in keys}
             rows = weights.detach().flatten(0, 1)
             after, state = self.optimizer.step(
                 rows, gradient.flatten(0, 1), rates.tolist() * len(weights), state
             )
-            self.keep(**{f"optimizer_{key}": value for key, value in state.items()})
+            self._keep_optimizer(state)
             moved = self.moved + (after - rows).view_as(weights)
         self.keep(moved=shortened(moved, self.weight_radius))
+
+    def _keep_optimizer(self, state: dict[str, Tensor]) -> None:
+        shape = self.moved.shape[:2]
+        self.keep(**{f"optimizer_{key}": rows.unflatten(0, shape) for key, rows in state.items()})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        if self.optimizer is not None and (moved := state_dict.get(prefix + "moved")) is not None:
+            # Format 1 has a row for each stream's each member.
+            for key, rows in self.optimizer.blank_state(torch.zeros(1, moved.shape[2])).items():
+                if (name := f"{prefix}optimizer_{key}") in state_dict:
+                    state_dict[name] = state_dict[name].reshape(*moved.shape[:2], *rows.shape[1:])
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _gradient(self, weights: Tensor, data: Sequence[Tensor]) -> Tensor:
         outer_graph = torch.is_grad_enabled() and any(each.requires_grad for each in (weights, *data))

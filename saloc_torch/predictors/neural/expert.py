@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import MAX_HISTORY, SalocError, check_count, check_positive, check_within
 from saloc_torch.predictors.base import Common
+from saloc_torch.predictors.clocks import PerStream, clipped, some, spread
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.neural.descent import NetworkLearner
 from saloc_torch.predictors.neural.optimizers import OptimizerSpec
@@ -84,22 +85,26 @@ class NeuralExpert(NetworkLearner):
 
     @property
     def member_names(self) -> Sequence[str]:
-        count = len(self.networks.initial)
+        count = len(self.log_learning_rate)
         return [self.label] if count == 1 else [f"{self.label}-{index + 1}" for index in range(count)]
 
     def start(self, position: Tensor) -> None:
         super().start(position)
         self.keep(path=filled(position, self._path_length))
 
+    def branches(self) -> tuple[PerStream, ...]:
+        return (clipped(self.ticks - 2 * self.stride, -1, 1),)
+
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         self.keep(path=pushed(self.path, position))
-        if self.ticks < 2 * self.stride:
+        if some(self.ticks < 2 * self.stride):
             return
         velocities = self.path[:, self.windows].diff(dim=2) / self.step
         past, future = velocities.split_with_sizes((self.history, self.horizon), dim=2)
-        unit, due = self._unit(past), (self.first_due <= self.ticks).to(past.dtype)
+        unit, due = self._unit(past), (self.first_due <= spread(self.ticks, future)).to(past.dtype)
         changes = (future - past[:, :, -1:]) / unit
-        self.descend(past / unit, changes, due / due.sum(), first=self.ticks == 2 * self.stride)
+        shares = (due / due.sum((-3, -2), keepdim=True)).unsqueeze(-4)
+        self.descend(past / unit, changes, shares, first=some(self.ticks == 2 * self.stride))
 
     def loss(self, weights: Tensor, *data: Tensor) -> Tensor:
         past, changes, due = data

@@ -12,6 +12,7 @@ from torch.nn import functional
 
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import PerStream, cohorts, some, spread
 from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.history import aged, filled, pushed
 from saloc_torch.predictors.neural import motion_network as own
@@ -63,17 +64,24 @@ class PretrainedExpert(Predictor):
             ahead=filled(position, self.horizon),
         )
 
+    def branches(self) -> tuple[PerStream, ...]:
+        return (self.sampling.span == 0,)
+
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         self.keep(past=pushed(self.past, position))
-        if not (span := self.sampling.span):
+        if not some(span := self.sampling.span):
             self.keep(ahead=aged(self.ahead, self.stride))
-        elif self.ticks:
-            here = position.unsqueeze(1)
+        elif self.started:
+            here, young = position.unsqueeze(1), self.ticks < self.horizon * self.stride
             past = self._in_its_terms((self.past - here).mT)
-            if self.ticks % self.character_ticks < span or self.ticks < self.horizon * self.stride:
-                self.keep(character=self.network.character(past).view_as(self.character))
-            age = past.new_full((1, 1), own.TICK * self.ticks / self.pace).expand(len(past), 1)
-            moves = self.network.forward(past, age, self.character.flatten(0, 1)).unflatten(0, (-1, 2))
+            for cohort in cohorts(among=(self.ticks % self.character_ticks < span) | young):
+                with self.only(cohort, self) as rows:
+                    character = self.network.character(past.unflatten(0, (-1, 2))[rows].flatten(0, 1))
+                    self.keep(character=character.view_as(self.character))
+            age = past.new_zeros(len(position), 2) + spread(own.TICK * self.ticks / self.pace, position)
+            moves = self.network.forward(past, age.view(-1, 1), self.character.flatten(0, 1)).unflatten(
+                0, (-1, 2)
+            )
             self.keep(ahead=here + ((moves * self.mirrors).sum(1)[:, : self.dim] @ self.leads).mT)
 
     def forecast(self) -> Tensor:

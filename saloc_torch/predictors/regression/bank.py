@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import chosen, cohorts
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.regression.motion_features import MotionFeatures
 from saloc_torch.predictors.regression.ridge import Regression
@@ -38,6 +39,7 @@ class RidgeBank(Predictor):
     its own move, and how far the spectral forecast is from its.
     """
 
+    learned = ("weights",)
     unlabelled: Tensor  # (streams, ticks, dim, inputs + bases · horizon): features, and the bases' forecasts
     weights: Tensor  # (streams, dim, inputs, regressions · horizon)
     forecasts: Tensor
@@ -98,12 +100,15 @@ class RidgeBank(Predictor):
             )
             features = torch.cat((features, neural - position.unsqueeze(-1), spectral - neural), dim=2)
         # An interpolated tick has seen the next sample, and would teach a foresight that no sample has.
-        taught = features if self.sampling.span else torch.zeros_like(features)
+        sampled = self.sampling.span > 0
+        taught = features if sampled is True else chosen(sampled, features, torch.zeros_like(features))
         self.keep(
             unlabelled=pushed(self.unlabelled, torch.cat((taught, *(each.mT for each in bases)), dim=2))
         )
-        if self.ticks >= self.label_delay and (self.ticks - self.label_delay + 1) % self.refit_ticks == 0:
-            self._refit()
+        labelled = self.ticks - self.label_delay
+        for cohort in cohorts(among=(labelled >= 0) & ((labelled + 1) % self.refit_ticks == 0)):
+            with self.only(cohort, self, self.motion, *self.regressions):
+                self._refit()
         corrections = (features.unsqueeze(2) @ self.weights).view(len(position), self.dim, -1, self.horizon)
         plain = torch.stack(bases, dim=1)
         corrected = plain.index_select(1, self.bases) + corrections.permute(0, 2, 3, 1)

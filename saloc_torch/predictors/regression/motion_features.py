@@ -2,11 +2,13 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from saloc_torch.predictors.clocks import spread
 from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.velocities import filtered, spaced_lags, velocity_filters
 from saloc_torch.predictors.history import filled, pushed, running_share
@@ -41,6 +43,7 @@ class MotionFeatures(OnlineModule):
     - axis-rff: odd random Fourier features of one axis' own state, its distance from its centre included.
     """
 
+    drawn = ("shape_frequencies", "axis_frequencies", "phases")
     past: Tensor  # (streams, ticks, dim)
     usual_speed: Tensor
     centre: Tensor
@@ -104,8 +107,9 @@ class MotionFeatures(OnlineModule):
         return self.features
 
     def _step_in_torch(
-        self, position: Tensor, kinematic: Tensor, spectral: Tensor, quick: float, slow: float
+        self, position: Tensor, kinematic: Tensor, spectral: Tensor, quick: Any, slow: Any
     ) -> None:
+        quick, slow = spread(quick, self.squares), spread(slow, position)
         past, here = pushed(self.past, position), position.unsqueeze(-1)
         history, vectors = filtered(past, self.filters).split((len(self.ages), SHAPE), dim=2)
         lengths = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
@@ -113,7 +117,7 @@ class MotionFeatures(OnlineModule):
         usual_speed = self.usual_speed.lerp(lengths[..., 3:4].maximum(SLOW * lengths[..., :1]) + TINY, quick)
         heading = vectors[..., :1] / (lengths[..., :1] + SLOW * usual_speed)
         shape = torch.cat((lengths, heading.mT.bmm(vectors)), dim=2) / usual_speed
-        gates = (shape @ self.shape_frequencies + self.phases).cos()
+        gates = (shape @ self.shape_frequencies + self.phases.unsqueeze(-2)).cos()
 
         displacement, moves = (each.index_select(1, self.leads).mT - here for each in (kinematic, spectral))
         velocity, change, move = vectors[..., :1], vectors[..., 1:2], moves[..., 2:]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from saloc_torch.errors import check_positive, unknown_name
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import PerStream, clipped, cohorts, spread
 from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.velocities import filtered, velocity_filters
 from saloc_torch.predictors.history import filled, pushed
@@ -31,6 +32,7 @@ class Recall(Predictor):
     The correction is a kernel mean over the last `memory` seconds, kept at one moment per horizon step.
     """
 
+    learned = ("cues", "errors")
     past: Tensor
     pending_cues: Tensor  # (streams, horizon, cue)
     pending_forecasts: Tensor  # (streams, horizon, horizon, dim)
@@ -76,26 +78,27 @@ class Recall(Predictor):
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         self.expert.advance(position, context)
         members = self.expert.member_forecasts()
-        trust = min(1, self.ticks * self.dt / WARM_UP) ** 2
+        trust = clipped(self.ticks * self.dt / WARM_UP, high=1) ** 2
         if not KERNEL.took_tick(self, position=position, bank=members, trust=trust):
             self._recall_in_torch(position, members, trust)
-        if self.ticks % self.stride == 0:
-            happened = self.past[:, -1 - (self.horizon - 1) * self.stride :: self.stride]
-            self.keep(
-                cues=pushed(self.cues, self.pending_cues[:, 0]),
-                errors=pushed(self.errors, (happened - self.pending_forecasts[:, 0]).flatten(1)),
-                pending_cues=pushed(self.pending_cues, self.cue),
-                pending_forecasts=pushed(self.pending_forecasts, members[:, self.corrected]),
-            )
+        for cohort in cohorts(among=self.ticks % self.stride == 0):
+            with self.only(cohort, self) as rows:
+                happened = self.past[:, -1 - (self.horizon - 1) * self.stride :: self.stride]
+                self.keep(
+                    cues=pushed(self.cues, self.pending_cues[:, 0]),
+                    errors=pushed(self.errors, (happened - self.pending_forecasts[:, 0]).flatten(1)),
+                    pending_cues=pushed(self.pending_cues, self.cue),
+                    pending_forecasts=pushed(self.pending_forecasts, members[rows][:, self.corrected]),
+                )
 
     def member_forecasts(self) -> Tensor:
         return self.forecasts
 
-    def _recall_in_torch(self, position: Tensor, members: Tensor, trust: float) -> None:
+    def _recall_in_torch(self, position: Tensor, members: Tensor, trust: PerStream) -> None:
         forecast, past = members[:, self.corrected], pushed(self.past, position)
         cue = filtered(past, self.filters).flatten(1)
         distances = torch.linalg.vector_norm(self.cues - cue.unsqueeze(1), dim=2) + TINY
         nearness = (distances.amin(1, keepdim=True) / distances).clamp(min=LEAST_NEARNESS) ** SHARPNESS
         correction = nearness.unsqueeze(1).bmm(self.errors) / nearness.sum(1).view(-1, 1, 1)
-        recalled = forecast.add(correction.view_as(forecast), alpha=trust)
+        recalled = forecast + spread(trust, forecast) * correction.view_as(forecast)
         self.keep(past=past, cue=cue, forecasts=torch.cat((members, recalled.unsqueeze(1)), dim=1))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from saloc_torch.predictors.clocks import spread
 from saloc_torch.predictors.history import running_share
 from saloc_torch.predictors.online import TINY, OnlineModule
 
@@ -31,6 +32,7 @@ class Regression(OnlineModule):
         per_axis: whether each axis has a model of its own. Otherwise all teach one, which learns sooner.
     """
 
+    learned = ("moments", "usual_residual", "warmth")
     moments: Tensor  # (streams, models, columns, columns + horizon): Σ x·[x, y]', in float64
     usual_residual: Tensor
     warmth: Tensor  # seconds since the start, or the last surprise
@@ -77,10 +79,10 @@ class Regression(OnlineModule):
         size = torch.linalg.vector_norm(residuals, dim=(1, 3), keepdim=True) / self.horizon**0.5
         size = size.add(speed, alpha=LEAST_RESIDUAL) + TINY
         mean_size = size.mean(2, keepdim=True)
-        usual = self.usual_residual.lerp(mean_size, running_share(interval / RESIDUAL_MEMORY, self.ticks))
-        importance = math.sqrt(self.sampling.interval * self.dt / USUAL_TICK) / usual.add(
-            size, alpha=OUTLIER_SHARE
-        )
+        share = spread(running_share(interval / RESIDUAL_MEMORY, self.ticks), size)
+        usual = self.usual_residual.lerp(mean_size, share)
+        worth = spread((self.sampling.interval * self.dt / USUAL_TICK) ** 0.5, size)
+        importance = worth / usual.add(size, alpha=OUTLIER_SHARE)
         samples = torch.cat((features.index_select(3, self.columns), residuals), dim=3) * importance
         samples = samples.double().reshape(streams, self.models, -1, used + self.horizon)
         decay = torch.exp(-interval / self.log_memory.double().exp())

@@ -51,6 +51,8 @@ class RFF(Predictor):
     torch.Size([5, 10, 3])
     """
 
+    learned = ("alpha",)
+    drawn = ("frequencies", "phases")
     past: Tensor  # (streams, ticks, dim)
     alpha: Tensor  # (streams, P, horizon, dim, M)
     forecasts: Tensor  # (streams, P, horizon, dim)
@@ -138,7 +140,7 @@ class RFF(Predictor):
         return [self.label] if size == 1 else [f"{self.label}{index + 1}" for index in range(size)]
 
     def start(self, position: Tensor) -> None:
-        size, horizon, _, features = self.frequencies.shape
+        size, horizon, _, features = self.frequencies.shape[-4:]
         self.keep(
             past=filled(position, (self.history - 1) * self.spacing_ticks + horizon * self.stride + 1),
             alpha=position.new_zeros(len(position), size, horizon, self.dim, features),
@@ -148,7 +150,7 @@ class RFF(Predictor):
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         # Frequencies of another length would fit the kernel's signature, but not its loops.
-        fits = self._parameters["frequencies"].shape[2] == self._kernel_inputs  # type: ignore[union-attr]
+        fits = self._parameters["frequencies"].shape[-2] == self._kernel_inputs  # type: ignore[union-attr]
         if not (fits and KERNEL.took_tick(self, position=position)):
             self._step_in_torch(position)
 
@@ -166,9 +168,13 @@ class RFF(Predictor):
         past, sigma = pushed(self.past, position), self.log_sigma.exp().view(-1, 1, 1, 1)
         streams, members, horizon, _, _ = self.alpha.shape
         # σ and the mask go on the inputs, which are far fewer than the frequencies.
-        inputs = past[:, self.slot_ticks].flatten(-2).transpose(0, 1).flatten(1, 2) * (sigma * self.slot_mask)
-        phase = torch.baddbmm(*(each.flatten(0, 1) for each in (self.phases, inputs, self.frequencies)))
-        phase = phase.view(members, horizon, streams, 3, -1).permute(2, 0, 1, 3, 4)
+        inputs = past[:, None, self.slot_ticks].flatten(-2) * (sigma * self.slot_mask)
+        if self._stacked:
+            phase = inputs @ self.frequencies + self.phases
+        else:  # the streams are rows of one product
+            inputs = inputs.permute(1, 2, 0, 3, 4).flatten(2, 3)
+            phase = torch.baddbmm(*(each.flatten(0, 1) for each in (self.phases, inputs, self.frequencies)))
+            phase = phase.view(members, horizon, streams, 3, -1).permute(2, 0, 1, 3, 4)
         observed = past[:, None, -1 - horizon * self.stride :: self.stride].diff(dim=2)
 
         # Every learner's label that arrives now is the mean velocity over the last step.
@@ -193,15 +199,19 @@ class RFF(Predictor):
 
     def _chain(self, phase: Tensor, readout: Tensor) -> Tensor:
         """How far each step in turn has led, as each learner sees where the earlier ones did."""
+        shape = phase.shape[:-1]
+        if self._stacked:  # each stream's members are members of their own
+            phase, readout = phase.flatten(0, 1).unsqueeze(0), readout.flatten(0, 1).unsqueeze(0)
         streams, members, horizon, rows, features = phase.shape
-        links = self.frequencies[:, :, self.history * self.dim :].unbind(1)
+        links = self.frequencies[..., self.history * self.dim :, :].flatten(0, -4).unbind(1)
         phases = phase.permute(2, 1, 0, 3, 4).reshape(horizon, members, -1, features).unbind()
         readouts = readout.permute(2, 1, 0, 3, 4).flatten(1, 2).unbind()
         reached = [_product(phases[0].cos().reshape(-1, rows, features), readouts[0])]
         for j in range(1, horizon):
             shifted = _shifted(phases[j], reached, links[j])
             reached.append(_product(shifted.cos().reshape(-1, rows, features), readouts[j], reached[-1]))
-        return torch.stack(reached, dim=1).view(members, streams, horizon, rows, self.dim).transpose(0, 1)
+        steps = torch.stack(reached, dim=1).view(members, streams, horizon, rows, self.dim)
+        return steps.transpose(0, 1).reshape(*shape, self.dim)
 
 
 def _shifted(phase: Tensor, reached: list[Tensor], links: Tensor) -> Tensor:
