@@ -12,6 +12,7 @@ from saloc_torch.control.vehicles.crazyflie import DroneModel
 from saloc_torch.flight.cockpit import Cockpit
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.messages import Drone
+from saloc_torch.flight.guardian.setpoint_limits import SetpointLimits
 from saloc_torch.sightings import Forecast
 
 
@@ -46,6 +47,9 @@ class Follower:
         view, problem = self._cockpit.view.drones[self._index], self._drone.problem
         reference, *target = aim(problem, view.state_when_due, forecast)
         reference = self._envelope.confined(reference, state[:3], problem.step, *view.room)
+        limits = SetpointLimits(view.state, view.model, problem, self._envelope)
         if self._mpc is None:
+            self.solver.set_bounds(*limits.for_plan())
             return self.solver.command(view.measured, reference, *target)
-        return self._mpc.command(state, reference, view.model, view.lead, *target)
+        reference = limits.within_reach(reference, view.lead)
+        return self._mpc.command(state, reference, view.model, view.lead, *target, bounds=limits.for_plan())

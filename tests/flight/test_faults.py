@@ -1,5 +1,6 @@
 """Each fault, judged on the emulator's true state."""
 
+import itertools
 import math
 import signal
 import time
@@ -58,11 +59,11 @@ def test_a_fault_of_the_drone_lands_it(world, fault, reason, speed):
 
 def test_a_landing_ends_although_the_estimate_never_shows_it(world, monkeypatch):
     drone = awkward(world)
-    estimate = drone.body.estimate
+    estimate, shaking = drone.body.estimate, itertools.cycle([-0.5] * 7 + [0.5] * 7)
 
     def never_lower():
         x, y, z, vx, vy, vz, *attitude = estimate()
-        return [x, y, max(z, 0.2), vx, vy, vz if z > 0.2 else -0.15, *attitude]
+        return [x, y, max(z, 0.2), vx, vy, vz if z > 0.2 else next(shaking), *attitude]
 
     world.after("Landing.", 0, lambda: monkeypatch.setattr(drone.body, "estimate", never_lower))
     outcome = world.fly(drone, duration=0.1)

@@ -18,6 +18,7 @@ from saloc_torch.sightings import TICK, Sample
 
 LONGEST_LAG = 0.3  # seconds that the tracker may trail the clock
 DRIFTING_ROOM = 0.5  # m more, in height, for a drone that is out of touch
+LARGEST_SWING = 0.15  # rad of roll or pitch in a tick; commands that swing more use up the lift
 STILL = 0.05  # m/s; a slower climb of the other drone is taken for noise
 
 
@@ -36,6 +37,8 @@ class Chase:
     def run(self, record: Record) -> None:
         """Go on until the tracker is done. It misses no tick: after a pause, it catches up."""
         supervisor, began = self._supervisor, self._supervisor.due
+        for pilot in supervisor.pilots:
+            pilot.is_tracking = True
         for tick in itertools.count(1):
             answer = self._ask(self._view())
             while isinstance(answer, Proposal):
@@ -82,8 +85,10 @@ class Chase:
             supervisor.doubt(f"The {pilot.name}'s solver is failing.")
         if supervisor.holding or command is None:
             return pilot.send(self._hold(pilot))
-        pilot.waypoint, model = None, pilot.reckoner.model
-        if pilot.airborne and pilot.envelope.must_brake(state := pilot.state):
+        pilot.waypoint, model, state = None, pilot.reckoner.model, pilot.state
+        swing = (command[:2] - pilot.command[:2]).clip(-LARGEST_SWING, LARGEST_SWING)
+        command = np.concatenate((pilot.command[:2] + swing, command[2:]))
+        if pilot.airborne and math.hypot(*state[3:6]) > pilot.envelope.limits.max_speed:
             low, high = self._room(pilot)
             stop = Waypoint(state, pilot.envelope.braking)
             stop.position, stop.velocity = state[:3].clip(low[0], high[0]), np.zeros(3)

@@ -14,7 +14,8 @@ from saloc_torch.flight.safety import FENCE_MARGIN, SEPARATION_MARGIN, SafetyLim
 
 LEASH = 0.5  # m; a reference that starts further away would be chased at full tilt
 SPEED_SHARE = 0.9  # of the speed limit, for a reference
-REACTION_TIME = 0.2  # seconds before braking takes hold
+SPEED_ALLOWANCE = 0.75  # m/s beyond the limit, at which a flight is ended
+BRAKING_SHARE = 0.7  # of the deceleration that a drone has, for plans to count on
 LANDING_MARGIN = 0.35  # m beyond the separation, sideways, for passing the other drone's height
 OBSTACLE_MARGIN = 0.1  # m, for the steps that are flown without the MPC
 COMPASS = np.array([(math.cos(angle), math.sin(angle)) for angle in np.arange(16) * math.tau / 16])
@@ -45,7 +46,7 @@ class Envelope:
         self.limits, self.max_tilt, self._obstacles = limits, max_tilt, obstacles or ()
         self.fence = np.array(limits.fence_low), np.array(limits.fence_high)
         self.low, self.high = self.fence[0] + FENCE_MARGIN, self.fence[1] - FENCE_MARGIN
-        self.braking = 0.7 * GRAVITY * math.tan(max_tilt)
+        self.braking = BRAKING_SHARE * GRAVITY * math.tan(max_tilt)
         self.gap = limits.separation + SEPARATION_MARGIN
         self.clearance = limits.separation + LANDING_MARGIN
 
@@ -56,12 +57,6 @@ class Envelope:
     def inside(self, position: Array) -> Array:
         """The nearest position that a reference may take."""
         return np.minimum(np.maximum(position, self.low), self.high)
-
-    def must_brake(self, state: Array) -> bool:
-        """Whether the drone is too fast, or can only just stop within the fence."""
-        speed = math.hypot(*state[3:6])
-        stop = state[:3] + state[3:6] * (REACTION_TIME + speed / (2 * self.braking))
-        return speed > self.limits.max_speed or not self.encloses(stop)
 
     def confined(self, reference: Array, position: Array, step: float, low: Array, high: Array) -> Array:
         """A finite reference (n, 6), brought between two paths (n, 3) and within the speed limit."""

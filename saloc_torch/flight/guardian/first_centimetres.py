@@ -149,7 +149,7 @@ def _keep_height(pilot: Pilot, height: float, roll: float) -> None:
     waypoint = pilot.carry_on()
     waypoint.position[:2] = pilot.state[:2]
     command = pilot.moving(waypoint.velocity_towards(np.append(pilot.state[:2], height), SPEED))
-    pilot.send(np.array([roll, 0.0, *command[2:]]))
+    pilot.send_near_ground(np.array([roll, 0.0, *command[2:]]))
 
 
 def heading_error(readings: list[Reading], feed: PoseFeed) -> float | None:

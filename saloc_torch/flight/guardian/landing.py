@@ -31,6 +31,7 @@ MOST_UNANSWERED = 5  # pings that the firmware may echo without having accepted 
 
 def land(pilot: Pilot) -> Manoeuvre:
     """Stop, step aside from the other drone, descend, and shut down."""
+    pilot.is_tracking = False
     deadline = pilot.now + SLACK + abs(pilot.state[2] - pilot.ground) / TOUCHDOWN
     for _ in itertools.takewhile(lambda _: not pilot.cut, _come_down(pilot)):
         if pilot.now > deadline and not pilot.handed_over:

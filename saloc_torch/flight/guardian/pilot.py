@@ -11,6 +11,7 @@ from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.setpoint_limits import SHORT_FADE, SetpointLimits
 from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.link.mocap.feed import PoseFeed
 from saloc_torch.flight.link.telemetry import Reading
@@ -18,7 +19,6 @@ from saloc_torch.flight.profiles import DroneProfile
 
 STALE_AFTER = 0.2  # seconds beyond the link's latency
 DEAF_AFTER = 0.4  # seconds beyond the round trip
-SHORT_FADE = 0.5  # seconds
 LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explain
 LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
 OFF_THE_GROUND = 0.02  # m
@@ -41,10 +41,13 @@ class Pilot:
     ) -> None:
         self.name, self.link, self.problem, self.envelope = name, link, problem, envelope
         self._profile, self._bounds = profile, problem.bounds
+        self._bounds[0][3] = 0.0  # the least thrust holds only in the air
         self.reckoner = Reckoner(problem.model)
         self.engaged = False
         """Until it is set, nothing is sent: some firmware arms itself, and would obey."""
         self.airborne = self.cut = False
+        self.is_tracking = False
+        """While it is, it keeps above the fence's floor. Otherwise it may touch the ground."""
         self.spool: Spool | None = None
         """Set during a lift-off, while it may or may not be on the ground."""
         self.link_is_failing = False
@@ -128,10 +131,16 @@ class Pilot:
         return self.reckoner.state_at(time) if self.airborne and not self.handed_over else self.reading.state
 
     def send(self, command: Array, facing: bool = False) -> Array:
-        """Send a command (4,) within the limits of tilt and thrust, and return it as sent."""
-        if not math.isfinite(command.sum()):
-            raise FloatingPointError("The command is not finite.")
-        self.command = command = np.minimum(np.maximum(command, self._bounds[0]), self._bounds[1])
+        """Send a command (4,), or the nearest one that it can survive, and return it as sent."""
+        if self.airborne:
+            ground = None if self.is_tracking else self.ground
+            limits = SetpointLimits(self.state, self.reckoner.model, self.problem, self.envelope, ground)
+            command = limits.apply(self._clipped(command))
+        return self.send_near_ground(command, facing)
+
+    def send_near_ground(self, command: Array, facing: bool = False) -> Array:
+        """Send a command with no regard to the fence, as a lift-off and a touchdown need."""
+        self.command = command = self._clipped(command)
         if self.cut:
             self.link.emergency_stop()
         elif self.engaged and not self.released:
@@ -146,7 +155,7 @@ class Pilot:
         return command
 
     def level(self, thrust: float = 0.0) -> None:
-        self.send(np.array([0.0, 0.0, 0.0, thrust]))
+        self.send_near_ground(np.array([0.0, 0.0, 0.0, thrust]))
 
     def carry_on(self) -> Waypoint:
         """The waypoint that it is following, or a new one where it is."""
@@ -172,6 +181,11 @@ class Pilot:
         else:
             stays = np.abs((self.command - self._resting_command) / (1, 1, 1, weight)).max() < NUDGE
         return self._quiet_readings < NOISE_FREE or not stays or bool(state[3:6].any())
+
+    def _clipped(self, command: Array) -> Array:
+        if not math.isfinite(command.sum()):
+            raise FloatingPointError("The command is not finite.")
+        return np.minimum(np.maximum(command, self._bounds[0]), self._bounds[1])
 
     def _accept(self, reading: Reading) -> bool:
         (earlier, before), state = self.reading, reading.state

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import reports
 from saloc_torch.flight.guardian.ending import ABORTED, CUT, INTERRUPTED, TRACKER_GONE, EndFlight, reason_for
+from saloc_torch.flight.guardian.envelope import SPEED_ALLOWANCE
 from saloc_torch.flight.guardian.landing import land
 from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, wait
 from saloc_torch.flight.guardian.pilot import Pilot
@@ -17,7 +18,6 @@ from saloc_torch.sightings import TICK
 
 TUMBLE = math.radians(70)
 TILT_ALLOWANCE = math.radians(25)  # beyond the commanded limit
-SPEED_ALLOWANCE = 0.75  # m/s beyond the limit
 FORGIVENESS = 0.25  # of the time without a doubt, so that one that comes and goes still adds up
 
 
