@@ -1,6 +1,7 @@
 from .control.acados.mpc import AcadosMPC as AcadosMPC
 from .control.differentiable.mpc import DifferentiableMPC as DifferentiableMPC
 from .control.follow import Follow as Follow
+from .control.obstacles import Avoid as Avoid
 from .control.obstacles import Obstacle as Obstacle
 from .control.problem import MPCProblem as MPCProblem
 from .control.vehicles.base import Vehicle as Vehicle

@@ -1,6 +1,8 @@
 """The array type of everything outside torch."""
 
-import numpy as np
+from typing import Any
+
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
+"""Of float64, unless it is a mask or holds indices."""

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,26 +12,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.learning.mpc import LearningMPC
-from saloc_torch.control.noise import NoiseMeter
-from saloc_torch.control.obstacles import Obstacle, as_obstacles
+from saloc_torch.control.controller import Controller
+from saloc_torch.control.follow import Follow
+from saloc_torch.control.noise import KEPT
+from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import SceneHistory
-from saloc_torch.control.solvers import make_solver
-from saloc_torch.control.steering import PlainMPC, Steering
 from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.forecasting.inbox import Inbox, numbers
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.scoring.logbook import Decision
-from saloc_torch.sightings import TICK, Forecast, Status, standing
+from saloc_torch.sightings import Forecast, Status, standing
 from saloc_torch.tracker_parts import forecaster_for
 from saloc_torch.tracker_settings import TrackerSettings
 
 if TYPE_CHECKING:
     from saloc_torch.report.live_run import LiveRun
     from saloc_torch.report.run_folder import Run
+
+SETTINGS = {*TrackerSettings.model_fields, *(each.name for each in fields(MPCProblem))}
 
 
 class Tracker:
@@ -69,33 +71,25 @@ class Tracker:
         forecaster = forecaster_for(problem, recipe, chosen.seed, chosen)
         if isinstance(forecaster, PlanReader):
             raise SalocError("The method `optimal` needs a target whose plan is known, as in `run`.")
-        solver = make_solver(chosen.solver, problem)
-        plain = not (problem.is_drone and (chosen.learn_model or chosen.latency))
-        steering: Steering = (
-            PlainMPC(solver, problem, chosen.latency)
-            if plain
-            else LearningMPC(solver, problem, chosen.latency, chosen.learn_model)
-        )
-        self._assemble(forecaster, steering, problem)
+        self._assemble(forecaster, Controller(problem, 1, chosen.solver, chosen.latency, chosen.learn_model))
         if chosen.out:
             from saloc_torch.report.live_run import LiveRun
 
             self._live = LiveRun(chosen, recipe.label)
 
     @classmethod
-    def assembled(cls, forecaster: Forecaster, steering: Steering, problem: MPCProblem) -> Self:
+    def assembled(cls, forecaster: Forecaster, controller: Controller) -> Self:
         """A Tracker of ready parts, for this package's own loops."""
         tracker = cls.__new__(cls)
-        tracker._assemble(forecaster, steering, problem)
+        tracker._assemble(forecaster, controller)
         return tracker
 
-    def _assemble(self, forecaster: Forecaster, steering: Steering, problem: MPCProblem) -> None:
-        self.problem, self._forecaster, self._steering = problem, forecaster, steering
+    def _assemble(self, forecaster: Forecaster, controller: Controller) -> None:
+        self._forecaster, self._controller, problem = forecaster, controller, controller.problem
         self._inbox, self._closed = Inbox(), False
         self._forecast: Forecast | None = None
         self._home: Array | None = None
-        self._solved, self._bad_states = False, 0
-        self._last_time, self._noise = -TICK, NoiseMeter()
+        self._solved = False
         self._obstacles = problem.obstacles or ()
         self._scenes = (
             SceneHistory(self._obstacles) if problem.obstacles is not None or problem.walls_low else None
@@ -124,31 +118,34 @@ class Tracker:
         """`command`, with all that a logbook records of it."""
         if self._closed:
             raise SalocError("This Tracker is closed; make a new one.")
-        started, steering, vehicle = perf_counter(), self._steering, self.problem.pursuer
+        started, controller, vehicle = perf_counter(), self._controller, self.problem.pursuer
         size = len(vehicle.states)
         pursuer = np.full(size, np.nan) if state is None else numbers(state, "A state", (size,))
         known, in_space = math.isfinite(pursuer.dot(pursuer)), vehicle.in_space(pursuer)
         now, samples = self._inbox.take(time, 0.0 if state is None else in_space[2])
         forecast = self._noted(self._forecaster.forecast(now, samples, in_space if known else None))
-        forecasted, failures = perf_counter(), steering.solver.failures
-        if self.problem.soften_at:
-            self._noise.add(samples)
-        if self._scenes and self._scenes.update(now, self._obstacles):
-            steering.solver.set_obstacles(*self._scenes.scene)
-        if known:
-            steering.solver.set_conditions(now - self._last_time, self._noise.noise)
-            self._last_time = now
-            command = steering.command(now, pursuer, forecast)
-            self._solved = steering.solver.failures == failures
-        else:
-            command = np.full_like(steering.idle(now), np.nan) if state is None else steering.idle(now)
-            self._bad_states += state is not None
+        forecasted = perf_counter()
+        for sample in samples[-KEPT - 2 :]:
+            controller.observe(sample.time, sample.position[None])
+        command = (
+            np.full(len(vehicle.commands), np.nan) if state is None else self._steer(now, pursuer, forecast)
+        )
         times = 1e3 * (forecasted - started), 1e3 * (perf_counter() - forecasted)
         scene = self._scenes.scene if self._scenes else None
-        decision = Decision(forecast, command, steering.model, self.failures, *times, self.violation, scene)
+        decision = Decision(forecast, command, self.model, self.failures, *times, self.violation, scene)
         if self._live:
             self._live.add(now, pursuer, decision, samples)
         return decision
+
+    def _steer(self, now: float, state: Array, forecast: Forecast) -> Array:
+        controller, radius = self._controller, None if forecast.radius is None else forecast.radius[None]
+        if self._scenes and self._scenes.update(now, self._obstacles):
+            controller.set_obstacles(*self._scenes.scene)
+        seen = np.zeros(1, bool) if forecast.status == "waiting" else None
+        (command,) = controller.command(now, state[None], forecast.reference[None], radius, seen=seen)
+        if not controller.causes or np.isfinite(state).all():
+            self._solved = not controller.causes
+        return command
 
     def _noted(self, forecast: Forecast) -> Forecast:
         if forecast.status == "waiting":
@@ -182,12 +179,57 @@ class Tracker:
     @property
     def plan(self) -> Array | None:
         """The pursuer's states (horizon + 1, n) that the MPC last intended; None if it has not, or failed."""
-        return self._steering.solver.plan().copy() if self._solved else None
+        return self._controller.plan()[0] if self._solved else None
 
     @property
     def violation(self) -> float:
         """By how much the last state or plan broke a constraint, in m or m/s; 0 if all could be met."""
-        return self._steering.solver.violation
+        return float(self._controller.violation[0])
+
+    @property
+    def problem(self) -> MPCProblem:
+        """The MPC's problem. Assign one with the same vehicle, horizon and step at any tick."""
+        return self._controller.problem
+
+    @problem.setter
+    def problem(self, problem: MPCProblem) -> None:
+        if not isinstance(problem, MPCProblem):
+            raise SalocError(f"problem takes an MPCProblem, not {problem!r}.")
+        before, self._controller.problem = self.problem, problem
+        if problem.obstacles != before.obstacles:
+            self._obstacles = problem.obstacles or ()
+        if self._scenes is None and (problem.obstacles is not None or problem.walls_low):
+            self._scenes = SceneHistory(self._obstacles)
+
+    @property
+    def follow(self) -> Follow:
+        """The distance, height and facing to keep. Assign a `Follow`, a mapping or None at any tick."""
+        return self.problem.follow
+
+    @follow.setter
+    def follow(self, follow: Follow | Mapping[str, Any] | None) -> None:
+        self.problem = replace(self.problem, follow=follow)  # type: ignore[arg-type]
+
+    @property
+    def avoid(self) -> Avoid | None:
+        """How far to keep from other bodies. Assign an `Avoid`, a mapping or None at any tick."""
+        return self.problem.avoid
+
+    @avoid.setter
+    def avoid(self, avoid: Avoid | Mapping[str, Any] | None) -> None:
+        self.problem = replace(self.problem, avoid=avoid)  # type: ignore[arg-type]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A setting that cannot change is refused, lest it seem to have. A subclass may use those names."""
+        if (
+            name in SETTINGS
+            and type(self) is Tracker
+            and not isinstance(getattr(Tracker, name, None), property)
+        ):
+            inside = name not in TrackerSettings.model_fields or name == "mpc"
+            how = "assign a changed tracker.problem" if inside else "give it to a new Tracker"
+            raise SalocError(f"{name} cannot be assigned to a Tracker: {how}.")
+        object.__setattr__(self, name, value)
 
     @property
     def obstacles(self) -> tuple[Obstacle, ...]:
@@ -213,12 +255,12 @@ class Tracker:
     @property
     def model(self) -> Vehicle:
         """The pursuer's model, as learned so far with `learn_model`."""
-        return self._steering.model
+        return self._controller.model()
 
     @property
     def failures(self) -> int:
         """How many commands were a level hover, since the state was not finite or a solve failed."""
-        return self._steering.solver.failures + self._bad_states
+        return int(self._controller.failures[0])
 
     def close(self, status: str = "finished", reason: str = "") -> "Run | None":
         """Finish the run folder, if there is one, and give what `read_run` would."""

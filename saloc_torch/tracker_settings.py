@@ -9,14 +9,15 @@ import pydantic
 from pydantic import Field
 
 from saloc_torch.control.follow import Follow
-from saloc_torch.control.obstacles import Obstacle, as_obstacles
+from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.registry import DEFAULT_VEHICLE, describe, make_vehicle
 from saloc_torch.methods.recipes import Choice, resolve_vehicle
 from saloc_torch.settings import NO_FLAG, Settings
 from saloc_torch.sightings import TICK
 
-DRONE_ONLY = ("learn_model", "plant", "mass_error", "wind")
+BESIDE_MPC = ("vehicle", "follow", "obstacles", "avoid")
+DRONE_ONLY = ("plant", "mass_error", "wind")
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Latency = Annotated[float, Field(ge=0, le=0.5)]
 
@@ -38,16 +39,23 @@ def _without_what_follows(problem: MPCProblem, dump: Any, about: pydantic.Serial
 
 
 class ControlSettings(Settings):
-    """The pursuer and its task. Once checked, `mpc` is the whole problem, with the other three in it."""
+    """The pursuer and its task. Once checked, `mpc` is the whole problem, with the others in it."""
 
     vehicle: Choice = DEFAULT_VEHICLE
     """The pursuer: crazyflie, unicycle, velocity, or a class as file.py:Class."""
     follow: Follow = Follow()
     obstacles: Annotated[tuple[Obstacle, ...] | None, NO_FLAG] = None
     """Pillars and spheres to keep out of, each with `at` and `radius`."""
+    avoid: Avoid | None = None
+    """How far to keep from other bodies."""
     mpc: Annotated[MPCProblem, pydantic.WrapSerializer(_without_what_follows)] = Field(
         default=MPCProblem(), validate_default=True
     )
+
+    @pydantic.field_validator("follow", mode="before")
+    @classmethod
+    def _none_is_the_target_itself(cls, given: Any) -> Any:
+        return Follow() if given is None else given
 
     @pydantic.field_validator("obstacles", mode="before")
     @classmethod
@@ -63,12 +71,12 @@ class ControlSettings(Settings):
     @pydantic.field_validator("mpc", mode="wrap")
     @classmethod
     def _whole_problem(cls, given: Any, check: Any, about: pydantic.ValidationInfo) -> MPCProblem:
-        beside = {name: about.data.get(name) for name in ("vehicle", "follow", "obstacles")}
+        beside = {name: about.data.get(name) for name in BESIDE_MPC}
         beside = {
             name: part for name, part in beside.items() if part not in (None, DEFAULT_VEHICLE, Follow())
         }
         if isinstance(given, dict):
-            for name in given.keys() & {"vehicle", "follow", "obstacles"}:
+            for name in given.keys() & set(BESIDE_MPC):
                 raise ValueError(f"{name} goes beside mpc, not inside it.")
             problem = check(given | beside)
         else:
@@ -80,7 +88,7 @@ class ControlSettings(Settings):
     @pydantic.model_validator(mode="after")
     def _as_in_the_problem(self) -> Self:
         """What came inside an `MPCProblem` is saved beside it."""
-        vars(self).update(follow=self.mpc.follow, obstacles=self.mpc.obstacles)
+        vars(self).update(follow=self.mpc.follow, obstacles=self.mpc.obstacles, avoid=self.mpc.avoid)
         if self.mpc.is_drone:
             vars(self)["vehicle"] = DEFAULT_VEHICLE
             return self
@@ -105,9 +113,9 @@ class TrackerSettings(ControlSettings, _Method):
     """A Tracker in its user's own loop."""
 
     learn_model: bool = False
-    """Learn the pursuer's mass, drag, wind and attitude lag."""
+    """Learn the drone's mass, drag, wind and attitude lag, or a steady push on any other vehicle."""
     latency: Latency = 0.0
-    """Seconds from the time of a state until the command for it acts. They are made up for."""
+    """Seconds from the time of a state until the command for it acts. They are compensated."""
     out: Path | None = Field(default=None, exclude=True)
     """The run folder."""
     overwrite: bool = Field(default=False, exclude=True)

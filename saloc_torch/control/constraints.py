@@ -1,172 +1,286 @@
-"""Obstacles, the target, walls and the speed limit, all as balls to stay outside or inside of.
+"""The constraints, as a list of objects. At each tick, each gives the region that a plan must keep to.
 
-Each is the constraint ±(|S·state − centre| − radius) ≥ 0 at every node but the first, where S picks up to
-three numbers from the state. It is soft: a violation v adds ½·(scale·v)² to the cost. So there is always a
-plan, and where none is feasible, it is the one that violates least.
+All are soft: a violation v at a node after the first adds ½·(scale·v)² to the cost. So there is always a
+plan: where none is feasible, the one that violates least. States are (R, n), and plans (R, N + 1, n).
 """
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.namespace import Values, length, like, namespace
-from saloc_torch.control.obstacles import Obstacle
+from saloc_torch.control.namespace import Values, chosen, length, like, namespace
+from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
 
 NEAREST = 4  # constraints that count at each node, so that a solve costs the same however many there are
 MARGIN = 0.02  # m or m/s, for what happens between nodes and for the model's error
 # The price of a violation, in position weights. Solid things come first when not all can be met.
-SOLID, SPEED, KEEP_AWAY = 1e4, 1e3, 1e2
+SOLID, SPEED, MOVING = 1e4, 1e3, 1e2
 BRAKING_TIME = 0.5  # seconds from a wall at which a plan must end, or the next might be unable to stop
 DODGING_TIME = 0.6  # seconds that a pursuer takes to get out of the way of a sudden turn
 LEAVING = 1.2  # m/s² that is demanded of a pursuer that is in breach; to demand more would make it leap
 FAR = 10.0  # metres; a constraint that is further off is taken to be this far, which suits the QP's scaling
-NOWHERE = 1e6  # metres off that a target is put when there is none
+NOWHERE = 1e6  # metres off that an absent body is put
 # Dead ahead of a ball's centre, both ways round are equally good and the solver would take neither.
 OFF_CENTRE = np.array([5.4e-4, -8.3e-4, 1.1e-4])
 
 
-class Balls(NamedTuple):
-    """M constraints on states (..., N + 1, n)."""
+class Surroundings(NamedTuple):
+    """What R pursuers must heed at one tick, besides their references."""
 
-    selectors: Values
-    """S, (N + 1, M, 3, n)."""
+    target: Values = None
+    """Its positions and velocities (R, N + 1, 6), to face and keep away from."""
+    radius: Values = None
+    """The uncertainty (R, N) of its positions after the first."""
+    seen: Values = None
+    """Which pursuers (R,) have a target, unless all do."""
+    bodies: Bodies | None = None
+    obstacles: Bodies | None = None
+    """The same for all pursuers, and always in arrays."""
+
+
+class Balls(NamedTuple):
+    """The region in which sign·(|axes·(selector·state − centre)| − radius) ≥ 0, for each of M balls."""
+
     centres: Values
-    """(..., N + 1, M, 3)"""
+    """(R, N + 1, M, 3)"""
     radii: Values
-    """(..., N + 1, M)"""
-    signs: Values
-    """(M,): 1 to stay outside, and −1 to stay inside."""
-    scales: Values
-    """(N + 1, M), and 0 at the first node."""
+    """(R, N + 1, M)"""
+    axes: Values
+    """(R, 1, M, 3): 0 along a pillar, and along a wall."""
+    selector: Values
+    """(N + 1, 3, n), which picks up to three numbers from the state."""
+    sign: float
+    """1 to stay outside, and −1 to stay inside."""
+    scale: float
+
+    @property
+    def by_row(self) -> int:
+        """How many of the first fields lead with R, or with 1 for all rows."""
+        return 3
 
     def offsets(self, states: Values) -> Values:
-        """S·state − centre, (..., N + 1, M, 3)."""
-        nodes, count, _, size = self.selectors.shape
-        picked = self.selectors.reshape(nodes, 3 * count, size) @ states[..., None]
-        return picked.reshape(*picked.shape[:-2], count, 3) - self.centres
+        """From each centre, (R, N + 1, M, 3)."""
+        return ((self.selector @ states[..., None]).swapaxes(-1, -2) - self.centres) * self.axes
+
+    def gaps(self, states: Values) -> tuple[Values, Values]:
+        """By how much (R, N + 1, M) each is kept, and the gradients (R, N + 1, M, n) of that."""
+        offsets = self.offsets(states)
+        distances = length(offsets)
+        return (distances - self.radii) * self.sign, offsets * (self.sign / distances)[
+            ..., None
+        ] @ self.selector
+
+    def curvature(self, states: Values, forces: Values) -> Values:
+        """Σ force·∇²gap, (R, N + 1, n, n)."""
+        offsets = self.offsets(states)
+        distances = length(offsets)[..., None]
+        normals, shares = offsets / distances, self.sign * forces[..., None] / distances
+        bend = (shares * self.axes).sum(-2).diag_embed() - (shares * normals).mT @ normals
+        return self.selector.mT @ bend @ self.selector
+
+    def about(self, origin: Values) -> "Balls":
+        """The same region, for states from which `origin` (R, n) is taken."""
+        return self._replace(
+            centres=self.centres - (self.selector @ origin[:, None, :, None]).swapaxes(-1, -2)
+        )
 
 
-class Constraints:
-    """Makes a problem's `Balls`, at each tick."""
+class Limit(NamedTuple):
+    """A constraint at one tick."""
 
-    def __init__(self, problem: MPCProblem) -> None:
-        self._problem, vehicle = problem, problem.pursuer
-        self._position = _picking(vehicle, POSITION)
-        self._half_step = problem.step / 2 * _picking(vehicle, vehicle.speed_states).T
-        self._times = problem.step * np.arange(problem.horizon + 1)
+    region: Any
+    breach: Values
+    """By how much (R, M) the present state is beyond it."""
+    shift: Values = None
+    """What to add to the wanted states, so that a pursuer in breach has nothing to linger for."""
+
+
+class Constraint:
+    """One kind of constraint."""
+
+    def __init__(self, problem: MPCProblem, price: float) -> None:
+        self._problem, self._position = problem, picking(problem.pursuer, POSITION, problem.horizon)
+        self._scale = math.sqrt(2 * max(*problem.state_weights[:2], 1.0) * price)
+        self._times = problem.times
         self._leaving = LEAVING / 2 * np.maximum(self._times[:, None] - problem.step, 0) ** 2
+
+    def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
+        """Its limit on a plan from `state`, which is pulled to the states `wanted`; None if it has none."""
+        raise NotImplementedError
+
+    def _eased(self, balls: Balls, state: Values, wanted: Values, radii: Values) -> Limit:
+        """The limit of balls whose true `radii` are (R, M). A pursuer in breach is given time to leave."""
+        now = balls._replace(selector=balls.selector[:1])
+        offsets = now._replace(centres=balls.centres[:, :1]).offsets(state[:, None])
+        distances = length(offsets)
+        breach = (radii - distances[:, 0]) * balls.sign
+        if isinstance(breach, np.ndarray) and not (breach > 0).any():
+            return Limit(balls, breach)
+        depth, normals = breach[:, None].clip(min=0), offsets / distances[..., None]
+        inside = (balls.radii[:, :1] - (now.offsets(wanted) * normals).sum(-1)) * balls.sign
+        outwards = (normals * (inside.clip(min=0) * balls.sign * (depth > 0))[..., None]).sum(-2)
+        allowed = (depth + (4 * depth).clip(max=2 * MARGIN) - like(state, self._leaving)).clip(min=0)
+        return Limit(
+            balls._replace(radii=balls.radii - balls.sign * allowed), breach, outwards @ now.selector[0]
+        )
+
+
+class KeepOut(Constraint):
+    """Stay out of balls that move along paths. Subclasses say whose they are."""
+
+    def __init__(self, problem: MPCProblem, price: float) -> None:
+        super().__init__(problem, price)
+        self._half_step = problem.step / 2 * picking(problem.pursuer, problem.pursuer.speed_states, 0)[0].T
         self._dodging_node = 1 + int(np.abs(self._times[1:] - DODGING_TIME).argmin())
-        self._ramp = (self._times / self._times[self._dodging_node]).clip(max=1)
-        self._axes = np.arange(3) < vehicle.dim
-        self.move(problem.obstacles or ())
+        self._ramp = (self._times[:, None] / self._times[self._dodging_node]).clip(max=1)
 
-    def move(self, obstacles: Sequence[Obstacle], velocities: Array | None = None) -> None:
-        """Keep out of these from now on. They are taken to go on at `velocities` (len(obstacles), 3)."""
-        problem, times, position = self._problem, self._times, self._position
-        rows: list[tuple[Array, Array, float, float]] = []
-        if problem.follow.keep_away:
-            rows.append((position, OFF_CENTRE, problem.follow.keep_away + MARGIN, KEEP_AWAY))
-        for obstacle in obstacles:
-            axes = np.arange(3) < len(obstacle.at)
-            centre = (np.array((*obstacle.at, 0.0)[:3]) + OFF_CENTRE) * axes
-            rows.append((position * axes[:, None], centre, obstacle.radius + MARGIN, SOLID))
-        outside = len(rows)
-        if problem.walls_low and problem.walls_high:
-            low, high = np.array((problem.walls_low, problem.walls_high))
-            middle, size = (low + high) / 2, high - low
-            for axis in np.eye(3)[self._axes]:
-                rows.append((position * axis[:, None], axis * middle, axis @ size / 2 - MARGIN, -SOLID))
-        placed = len(rows)
-        if limit := problem.max_speed:
-            speed = _picking(problem.pursuer, problem.pursuer.speed_states)
-            rows.append((speed, np.zeros(3), max(limit - MARGIN, 0.9 * limit), -SPEED))
-        rows += [(0 * position, np.zeros(3), NOWHERE, -1.0)] * (NEAREST - len(rows))  # these always hold
-        selectors, centres, radii, prices = (
-            np.array(part)[None].repeat(len(times), axis=0) for part in zip(*rows, strict=True)
-        )
-        read, walls, moving = (
-            selectors[0].any(-1),
-            slice(outside, placed),
-            slice(outside - len(obstacles), outside),
-        )
-        selectors[-1, walls] += BRAKING_TIME * read[walls, :, None] * _picking(problem.pursuer, VELOCITY)
-        if velocities is not None:
-            centres[:, moving] += times[:, None, None] * velocities * read[moving]
-        weight = max(*problem.state_weights[:2], 1.0)
-        scales = np.sqrt(2 * weight * np.abs(prices)) * (times > 0)[:, None]
-        self._fixed, order = (
-            Balls(selectors, centres, radii, np.sign(prices[0]), scales),
-            np.arange(len(rows)),
-        )
-        self._first, self._outside, self._placed = (
-            1.0 * (order == 0),
-            1.0 * (order < outside),
-            1.0 * (order < placed),
-        )
+    def bodies(self, state: Values, around: Surroundings) -> Bodies | None:
+        """What to keep out of, with their distances."""
+        raise NotImplementedError
 
-    def at(
-        self, state: Values, wanted: Values, target: Values | None, radius: Values | None
-    ) -> tuple[Balls, Values, Values]:
-        """For a state (..., n), wanted nodes, the target's path (..., N + 1, 6) and its radius (..., N).
-
-        Gives the balls; the wanted nodes, moved out of any that the state is in breach of; and that breach.
-        """
-        xp, follow = namespace(state), self._problem.follow
-        balls = self._fixed if xp is np else Balls(*(like(state, part) for part in self._fixed))
-        centres, radii, first = balls.centres, balls.radii, like(state, self._first)
-        if follow.keep_away:
-            seen = state[..., None, :1] + NOWHERE if target is None else target[..., :3]
-            centres = centres + (seen * like(state, self._axes))[..., None, :] * first[:, None]
-        offsets = (balls.selectors[0] @ state[..., None, :, None])[..., 0] - centres[..., 0, :, :]
-        breach = (radii[0] - length(offsets)) * balls.signs - MARGIN
+    def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
+        if (bodies := self.bodies(state, around)) is None:
+            return None
+        xp, paths = namespace(state), bodies.paths.swapaxes(1, 2)
+        known = paths == paths
+        axes = xp.where(known[:, :1], xp.ones_like(paths[:, :1]), like(state, np.array([1.0, 1.0, 0.0])))
+        centres = xp.where(known, paths + like(state, OFF_CENTRE), NOWHERE)
         # A straight step between two points this far out does not cut through the ball.
         reach = state @ like(state, self._half_step)
-        radii = (radii * radii + (reach * reach).sum(-1)[..., None, None] * like(state, self._outside)) ** 0.5
-        if follow.keep_away and radius is not None:
-            margin = xp.concatenate((0 * radius[..., :1], radius), -1)
-            # A radius grows slowly at first. By that alone, each plan would put off making room.
-            margin = margin.clip(min=margin[..., self._dodging_node, None] * like(state, self._ramp))
-            radii = radii + follow.caution * margin[..., None] * first
-        balls = Balls(balls.selectors, centres, radii, balls.signs, balls.scales)
-        if (breach > 0).any():
-            balls, wanted = self._eased(
-                balls, wanted, offsets, breach.clip(min=0) * like(state, self._placed)
-            )
-        return balls, wanted, breach
+        radii = ((bodies.distances + MARGIN) ** 2 + (reach * reach).sum(-1)[:, None])[:, None] ** 0.5
+        if bodies.radii is not None:
+            radii = radii + self._margin(bodies.radii.swapaxes(1, 2))
+        balls = Balls(centres, radii, axes, like(state, self._position), 1.0, self._scale)
+        return self._eased(balls, state, wanted, bodies.distances)
 
-    def _eased(self, balls: Balls, wanted: Values, offsets: Values, breach: Values) -> tuple[Balls, Values]:
-        """A pursuer in breach is given time to leave, and nothing to linger for."""
-        xp, size, breach = namespace(wanted), balls.selectors.shape[-1], breach[..., None, :]
-        normals = (offsets / length(offsets)[..., None])[..., None, :, :]
-        now = balls._replace(selectors=balls.selectors[:1])
-        inside = (balls.radii[..., :1, :] - (now.offsets(wanted[..., :size]) * normals).sum(-1)) * balls.signs
-        outwards = (normals * (inside.clip(min=0) * balls.signs * (breach > 0))[..., None])[..., None, :]
-        shift = (outwards @ now.selectors)[..., 0, :].sum(-2)
-        allowed = (breach + (4 * breach).clip(max=2 * MARGIN) - like(wanted, self._leaving)).clip(min=0)
-        wanted = xp.concatenate((wanted[..., :size] + shift, wanted[..., size:]), -1)
-        return balls._replace(radii=balls.radii - balls.signs * allowed), wanted
+    def _margin(self, uncertainty: Values) -> Values:
+        """The room (R, N + 1, B) that is left for forecasts with these radii (R, N, B)."""
+        xp = namespace(uncertainty)
+        margin = xp.nan_to_num(xp.concatenate((0 * uncertainty[:, :1], uncertainty), 1))
+        # A radius grows slowly at first. By that alone, each plan would put off making room.
+        return margin.clip(min=margin[:, self._dodging_node, None] * like(margin, self._ramp))
+
+    def _upright(self, paths: Values) -> Values:
+        """To a vehicle on the ground, a body at any height is a pillar."""
+        return paths + like(paths, np.array([0, 0, np.nan])) if self._problem.pursuer.dim == 2 else paths
 
 
-def half_spaces(balls: Balls, states: Array) -> tuple[Array, Array]:
-    """The nearest constraints, linearised about states (N + 1, n) as scaled rows·state ≥ bounds.
-
-    Gives rows (N + 1, NEAREST, n) and bounds (N + 1, NEAREST). Those of the first node always hold.
-    """
-    offsets = balls.offsets(states)
-    distances = length(offsets)
-    gaps = (distances - balls.radii) * balls.signs
-    nearest = gaps.argsort()[:, :NEAREST] + np.arange(0, gaps.size, gaps.shape[1])[:, None]
-    normals = offsets * (balls.scales * balls.signs / distances)[..., None]
-    rows = np.einsum("kmi,kmin->kmn", normals, balls.selectors).reshape(gaps.size, -1).take(nearest, axis=0)
-    spare = (np.minimum(gaps, FAR) * balls.scales).take(nearest)
-    spare[0] = FAR
-    return rows, (rows @ states[..., None])[..., 0] - spare
+class Obstacles(KeepOut):
+    def bodies(self, state: Values, around: Surroundings) -> Bodies | None:
+        placed = around.obstacles
+        return placed and Bodies(like(state, placed.paths), None, like(state, placed.distances))
 
 
-def _picking(vehicle: Vehicle, names: Sequence[str]) -> Array:
-    """The matrix (3, n) that picks these states, and gives 0 for those that the vehicle lacks."""
-    return np.array([[name == state for state in vehicle.states] for name in (*names, "", "", "")[:3]], float)
+class Others(KeepOut):
+    def bodies(self, state: Values, around: Surroundings) -> Bodies | None:
+        if around.bodies is None or not around.bodies.paths.shape[1]:
+            return None
+        paths, radii, distances = around.bodies
+        if distances is None:
+            assert self._problem.avoid
+            distances = like(state, np.full((1, paths.shape[1]), self._problem.avoid.distance))
+        return Bodies(self._upright(paths), radii, namespace(state).nan_to_num(distances))
+
+
+class KeepAway(KeepOut):
+    def bodies(self, state: Values, around: Surroundings) -> Bodies | None:
+        if around.target is None:
+            return None
+        follow, path = self._problem.follow, chosen(around.seen, around.target[..., :3], math.nan)
+        radii = None if around.radius is None else follow.caution * around.radius[:, None]
+        return Bodies(self._upright(path[:, None]), radii, like(state, np.array([[float(follow.keep_away)]])))
+
+
+class Walls(Constraint):
+    """Each pair of walls is a ball along one axis."""
+
+    def __init__(self, problem: MPCProblem, price: float) -> None:
+        super().__init__(problem, price)
+        low, high = np.array((problem.walls_low, problem.walls_high), float)
+        axes = np.eye(3)[: problem.pursuer.dim]
+        self._position[-1] += BRAKING_TIME * picking(problem.pursuer, VELOCITY, 0)[0]
+        self._parts = axes * (low + high) / 2, axes @ (high - low) / 2 - MARGIN, axes
+
+    def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit:
+        centres, radii, axes = (like(state, part[None, None]) for part in self._parts)
+        balls = Balls(centres, radii, axes, like(state, self._position), -1.0, self._scale)
+        return self._eased(balls, state, wanted, radii[:, 0] + MARGIN)
+
+
+class SpeedLimit(Constraint):
+    def __init__(self, problem: MPCProblem, price: float) -> None:
+        super().__init__(problem, price)
+        assert problem.max_speed
+        self._limit = max(problem.max_speed - MARGIN, 0.9 * problem.max_speed)
+        speed = picking(problem.pursuer, problem.pursuer.speed_states, problem.horizon)
+        self._parts = np.zeros((1, 1, 1, 3)), np.full((1, 1, 1), self._limit), np.ones((1, 1, 1, 3)), speed
+
+    def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit:
+        centres, radii, axes, selector = (like(state, part) for part in self._parts)
+        breach = length(state @ selector[0].T)[:, None] - self._limit - MARGIN
+        return Limit(Balls(centres, radii, axes, selector, -1.0, self._scale), breach)
+
+
+def constraints_of(problem: MPCProblem) -> list[Constraint]:
+    wanted = (
+        (KeepAway, MOVING, problem.follow.keep_away),
+        (Others, MOVING, problem.avoid),
+        (Obstacles, SOLID, problem.is_constrained),
+        (Walls, SOLID, problem.walls_low),
+        (SpeedLimit, SPEED, problem.max_speed),
+    )
+    return [kind(problem, price) for kind, price, given in wanted if given]
+
+
+def limits(
+    constraints: Sequence[Constraint], state: Values, wanted: Values, around: Surroundings
+) -> tuple[list[Any], Values, Values]:
+    """The regions; the wanted nodes, moved out of any that the state is in; and that breach (R,)."""
+    xp, size = namespace(state), state.shape[1]
+    found = [limit for each in constraints if (limit := each.at(state, wanted[..., :size], around))]
+    if shifts := [limit.shift for limit in found if limit.shift is not None]:
+        wanted = xp.concatenate((wanted[..., :size] + sum(shifts), wanted[..., size:]), -1)
+    breaches = xp.concatenate((xp.zeros_like(state[:, :1]), *(limit.breach for limit in found)), 1)
+    return [limit.region for limit in found], wanted, xp.amax(breaches, 1)
+
+
+class HalfSpaces(NamedTuple):
+    """The nearest constraints, linearised about a plan: spare + rows·(change of state) ≥ 0."""
+
+    spare: Values
+    """Scaled gaps, (R, N + 1, NEAREST). Those of the first node always hold."""
+    rows: Values
+    """(R, N + 1, NEAREST, n)"""
+    which: Values
+    """Their places among all the regions' constraints, (R, N + 1, NEAREST)."""
+
+    @classmethod
+    def about(cls, regions: Sequence[Any], states: Values) -> "HalfSpaces":
+        xp, (count, nodes, size) = namespace(states), states.shape
+        measured = [region.gaps(states) for region in regions]
+        scales = [
+            region.scale
+            for region, (gaps, _) in zip(regions, measured, strict=True)
+            for _ in range(gaps.shape[2])
+        ]
+        if (lacking := NEAREST - len(scales)) > 0:  # these always hold
+            normals = like(states, np.zeros((count, nodes, lacking, size)))
+            measured, scales = [*measured, (normals[..., 0] + NOWHERE, normals)], scales + [1.0] * lacking
+        gaps, normals = (xp.concatenate(part, 2) for part in zip(*measured, strict=True))
+        which = gaps.argsort()[..., :NEAREST]
+        flat = np.arange(0, math.prod(gaps.shape), len(scales)).reshape(count, nodes, 1)
+        flat, later = like(which, flat) + which, like(states, np.sign(np.arange(nodes))[:, None])
+        scale = like(states, np.array(scales))[which] * later
+        spare = gaps.reshape(-1)[flat].clip(max=FAR) * scale + FAR * (1 - later)
+        return cls(spare, normals.reshape(-1, size)[flat] * scale[..., None], which)
+
+
+def picking(vehicle: Vehicle, names: Sequence[str], horizon: int) -> Array:
+    """For each node, the matrix (3, n) that picks these states, and 0 for those that the vehicle lacks."""
+    rows = [[name == state for state in vehicle.states] for name in (*names, "", "", "")[:3]]
+    return np.array([rows] * (horizon + 1), float)

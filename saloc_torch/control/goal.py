@@ -1,23 +1,26 @@
 """From the path that the pursuer should take to the states and commands that the cost pulls it towards."""
 
-from collections.abc import Sequence
+import math
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.driving import footprints, headings
-from saloc_torch.control.namespace import Values, bearing, direction, length, like, namespace, wrapped
-from saloc_torch.control.obstacles import Obstacle
+from saloc_torch.control.constraints import Surroundings
+from saloc_torch.control.namespace import Values, bearing, chosen, direction, length, like, namespace, wrapped
+from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY
 
 FACING_TIME = 0.25  # seconds in which a turn to face the target is meant to end
 FASTEST_TURN = 2.5  # rad/s
 NEAREST_FACED = 0.05  # metres; nearer than this, the bearing is mostly noise
+CLOSING_RATE = 2.0  # 1/s at which it is aimed to close its error
+STEADYING_SPEED = 0.2  # m/s; well below it, the vehicle keeps its heading rather than chase noise
+BERTH = 0.08  # metres outside an obstacle that it is aimed
 
 
 class Goal:
-    """Maps a state (..., n), a reference and the target's path (..., N + 1, 6) to nodes (..., N + 1, n + m).
+    """Maps states (R, n), references (R, N + 1, 6) and their surroundings to nodes (R, N + 1, n + m).
 
     A node is a state and a command. Those that `Vehicle` gives no meaning are 0: add the rest command.
     """
@@ -25,20 +28,16 @@ class Goal:
     def __init__(self, problem: MPCProblem) -> None:
         self._problem, vehicle = problem, problem.pursuer
         names = np.array([*vehicle.states, *vehicle.commands])
-        self._times: Array = problem.step * np.arange(problem.horizon + 1, dtype=np.float64)
+        self._times = problem.times
         self._motion = np.array([names == name for name in (*POSITION, *VELOCITY)], dtype=float)
         self._yaw, self._speed = ((names == name).astype(float) for name in ("yaw", "speed"))
         self._ahead = min(problem.horizon, max(1, round(FACING_TIME / problem.step)))
         # A command leads the state that it moves by that state's lag.
         lag = getattr(vehicle, "attitude_lag", problem.step) * (np.arange(len(names)) >= len(vehicle.states))
         self._turning = np.minimum(self._times[:, None] + lag, 2 * FACING_TIME) * self._yaw
-        self.move(problem.obstacles or ())
 
-    def move(self, obstacles: Sequence[Obstacle]) -> None:
-        """Steer a nonholonomic vehicle round these from now on."""
-        self._discs = footprints(obstacles if self._problem.pursuer.nonholonomic else ())
-
-    def __call__(self, state: Values, reference: Values, target: Values | None = None) -> Values:
+    def __call__(self, state: Values, reference: Values, around: Surroundings) -> Values:
+        target = around.target
         if self._problem.walls_low:
             reference = self._indoors(reference)
         if self._problem.leash:
@@ -48,8 +47,7 @@ class Goal:
             return nodes
         position, yaw = state[..., None, :2], state[..., vehicle.states.index("yaw"), None]
         if vehicle.nonholonomic:
-            faced = target[..., :1, :2] if self._problem.follow.face and target is not None else None
-            heading = headings(position, yaw, reference, faced, self._times, self._discs, vehicle.reverses)
+            heading = self._headings(position, yaw, reference, around)
             speed = (reference[..., 3:5] * direction(heading)).sum(-1)
             nodes = nodes + speed[..., None] * like(state, self._speed)
             return nodes + heading[..., None] * like(state, self._yaw)
@@ -60,7 +58,7 @@ class Goal:
         moved = reference[..., self._ahead, None, :2] - reference[..., :1, :2]
         sight = target[..., self._ahead, None, :2] - position - moved + NEAREST_FACED * direction(yaw)
         rate = (wrapped(bearing(sight) - yaw) / FACING_TIME).clip(-FASTEST_TURN, FASTEST_TURN)
-        return nodes + rate[..., None] * like(state, self._turning)
+        return nodes + chosen(around.seen, rate, 0.0)[..., None] * like(state, self._turning)
 
     def _indoors(self, reference: Values) -> Values:
         """One that ran on beyond a wall would have the pursuer rush at that, and brake at the last moment."""
@@ -77,3 +75,53 @@ class Goal:
         sideways = gap[..., :2] * (1 - leash / length(gap[..., :2])).clip(min=0)[..., None]
         upwards = gap[..., 2:] - gap[..., 2:].clip(-leash, leash)
         return reference - namespace(state).concatenate((sideways, upwards, 0 * gap), -1)
+
+    def _headings(self, position: Values, yaw: Values, reference: Values, around: Surroundings) -> Values:
+        """A nonholonomic vehicle's headings (R, N + 1), from a position (R, 1, 2) and a yaw (R, 1).
+
+        Position alone would not do: at rest a turn moves nothing, so the solver would see no gain in it, and
+        the vehicle would stand beside its target, or before a pillar, for ever. One that faces its target and
+        `reverses` backs away rather than turn its back. Any other turns away while it has to retreat.
+        """
+        xp = namespace(yaw)
+        closing = like(yaw, CLOSING_RATE * np.exp(-CLOSING_RATE * self._times[:, None] / 2))
+        course = reference[..., 3:5] + closing * (reference[..., :1, :2] - position)
+        if around.obstacles:
+            discs = like(yaw, _footprints(around.obstacles))
+            course = (
+                _round_obstacles(course, position, reference[..., -1:, :2], discs) if len(discs) else course
+            )
+        if self._problem.follow.face and around.target is not None:
+            sight = around.target[..., :1, :2] - position
+            front = sight / length(sight)[..., None]
+            forwards = xp.tanh((course * front).sum(-1)[..., None] / STEADYING_SPEED)
+            if self._problem.pursuer.reverses:
+                facing = course * forwards + 2 * STEADYING_SPEED * front
+            else:
+                facing = course + 2 * STEADYING_SPEED * front * (1 + forwards.clip(max=0))
+            course = chosen(around.seen, facing, course)
+        angles, speeds = bearing(course), length(course)
+        turns = wrapped(angles - xp.concatenate((yaw, angles[..., :-1]), -1)).cumsum(-1)
+        return yaw + turns * speeds**2 / (speeds**2 + STEADYING_SPEED**2)
+
+
+def _footprints(obstacles: Bodies) -> Array:
+    """The x, y and radius (n, 3) of the discs that obstacles now cover at z = 0."""
+    places = np.nan_to_num(obstacles.paths[0, :, 0])
+    squares = obstacles.distances[0] ** 2 - places[:, 2] ** 2
+    return np.column_stack((places[squares > 0, :2], np.sqrt(squares[squares > 0])))
+
+
+def _round_obstacles(course: Values, position: Values, aim: Values, discs: Values) -> Values:
+    """The course, turned along the tangent of the nearest disc that hides the point `aim` (..., 1, 2)."""
+    xp, towards, radii = namespace(course), discs[:, :2] - position, discs[:, 2]
+    distances, way = length(towards), aim - position
+    width = xp.arcsin(((radii + BERTH) / distances).clip(max=0.999))
+    off = wrapped(bearing(way) - bearing(towards))
+    hides = (abs(off) < width) & (length(way) > distances * xp.cos(width))
+    gaps = xp.where(hides & (length(aim - discs[:, :2]) > radii), distances - radii, math.inf)
+    nearest = (gaps == xp.amin(gaps, -1)[..., None]) & xp.isfinite(gaps)
+    tangent = (direction(bearing(towards) + xp.where(off < 0, -width, width)) * nearest[..., None]).sum(-2)
+    return xp.where(
+        nearest.any(-1)[..., None, None], tangent[..., None, :] * length(course)[..., None], course
+    )

@@ -1,42 +1,40 @@
 """What the real-time iteration asks of a solver."""
 
+from typing import Protocol
+
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.constraints import NEAREST
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.vehicles.base import Vehicle
 
 
 class Iteration:
-    """One step of a solver. Fill in its arrays, and call `solve`. A node is a state and its command."""
+    """One Gauss-Newton step for each of R problems. A node is a state and its command.
 
-    def __init__(self, problem: MPCProblem) -> None:
-        self.horizon, self.size = problem.horizon, len(problem.state_weights)
-        nodes, count = problem.horizon + 1, NEAREST * problem.is_constrained
-        self.state, self.command = np.zeros(self.size), np.zeros(len(problem.command_weights))
-        self.wanted = np.zeros((nodes, self.size + len(self.command)))
-        self.rows, self.bounds = np.zeros((nodes, count, self.size)), np.zeros((nodes, count))
+    All that is kept from tick to tick is here, and none in a solver. Solvers read the arrays where they lie,
+    so fill them in place.
+    """
+
+    def __init__(self, problem: MPCProblem, rows: int, half_spaces: int) -> None:
+        size, commands, nodes = len(problem.state_weights), len(problem.command_weights), problem.horizon + 1
+        self.states = np.zeros((rows, size))
+        self.nodes, self.wanted, self.weights = (np.zeros((rows, nodes, size + commands)) for _ in range(3))
+        """The last plan, what the next is pulled towards, and the diagonals of Q and R. The last node's
+        command is padding."""
+        self.low, self.high = (np.zeros((rows, nodes - 1, commands)) for _ in range(2))
+        """Finite bounds on the commands."""
+        self.parameters = np.zeros((rows, len(problem.pursuer.parameter_values)))
+        self.rows, self.bounds = (
+            np.zeros((rows, nodes, half_spaces, size)),
+            np.zeros((rows, nodes, half_spaces)),
+        )
         """The cost gains ½·|max(0, bounds − rows·state)|²."""
+        self.slacks = np.zeros((rows, nodes, 2, half_spaces))
+        """acados' own variables for those."""
 
-    def solve(self) -> bool:
-        """Step from the last plan, write `command`, and say whether that went well."""
-        raise NotImplementedError
 
-    def nodes(self) -> Array:
-        """The plan (horizon + 1, n + m). Its last command is padding."""
-        raise NotImplementedError
+class Solver(Protocol):
+    """Takes the steps of one `Iteration`."""
 
-    def start_from(self, nodes: Array) -> None:
-        raise NotImplementedError
-
-    def set_weights(self, weights: Array) -> None:
-        """The diagonals of Q and R at each node, (horizon + 1, n + m)."""
-        raise NotImplementedError
-
-    def set_bounds(self, low: Array, high: Array) -> None:
-        """The lowest and highest command at each step, (horizon, m). They are finite."""
-        raise NotImplementedError
-
-    def set_model(self, model: Vehicle) -> None:
-        raise NotImplementedError
+    def solve(self, going: Array) -> Array:
+        """Move on the `nodes` of the rows that are `going` (R,), and say for which (R,) that went well."""

@@ -20,6 +20,15 @@ def like(values: Values, constants: np.ndarray) -> Values:
     return values.new_tensor(constants) if hasattr(values, "new_tensor") else constants
 
 
+def chosen(rows: Values, these: Values, others: Values) -> Values:
+    """`these` (R, ...) where `rows` (R,) is true, and `others` elsewhere. With no `rows`, `these`."""
+    if rows is None:
+        return these
+    if isinstance(rows, np.ndarray):
+        rows = like(these, rows) != 0
+    return namespace(these).where(rows.reshape(-1, *[1] * (these.ndim - 1)), these, others)
+
+
 def length(vectors: Values) -> Values:
     """The norms along the last axis, with a slope even at zero."""
     return (namespace(vectors).linalg.vecdot(vectors, vectors) + 1e-18) ** 0.5

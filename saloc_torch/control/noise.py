@@ -1,11 +1,8 @@
 """How noisy the sightings are."""
 
-import math
-import statistics
-from collections import deque
-from collections.abc import Sequence
+import numpy as np
 
-from saloc_torch.sightings import Sample
+from saloc_torch.arrays import Array
 
 KEPT = 75  # sightings
 MEDIAN_NORM = 1.538  # of three standard normal numbers
@@ -14,20 +11,28 @@ MEDIAN_NORM = 1.538  # of three standard normal numbers
 class NoiseMeter:
     """Compares each sighting with the line through its neighbours. A median leaves outliers and gaps out."""
 
-    def __init__(self) -> None:
-        self.noise = 0.0
-        """The standard deviation on each coordinate, in m."""
-        self._last: deque[Sample] = deque(maxlen=3)
-        self._sizes: deque[float] = deque(maxlen=KEPT)
+    def __init__(self, rows: int) -> None:
+        self._last, self._sizes = np.zeros((rows, 3, 4)), np.zeros((rows, KEPT))
+        self._counts = np.zeros(rows, int)
+        self.reset(np.ones(rows, bool))
 
-    def add(self, samples: Sequence[Sample]) -> None:
-        for sample in samples:
-            if math.isfinite(sample.position.sum()) and (not self._last or sample.time > self._last[-1].time):
-                self._last.append(sample)
-                if len(self._last) == 3:
-                    first, middle, last = self._last
-                    share = (middle.time - first.time) / (last.time - first.time)
-                    between = first.position + share * (last.position - first.position)
-                    self._sizes.append(math.dist(middle.position, between) / math.hypot(1, share, 1 - share))
-        if samples and self._sizes:
-            self.noise = statistics.median_low(self._sizes) / MEDIAN_NORM
+    def add(self, times: Array, positions: Array) -> None:
+        """Take a sighting (R, 3) for each row. One that is NaN, or no newer than the last, is left out."""
+        (rows,) = (np.isfinite(positions.sum(1)) & ~(times <= self._last[:, 2, 0])).nonzero()
+        last = self._last[rows]
+        last[:, :2], last[:, 2, 0], last[:, 2, 1:] = last[:, 1:], times[rows], positions[rows]
+        self._last[rows], self._counts[rows] = last, self._counts[rows] + 1
+        near, far = (last[:, 1:] - last[:, :1]).swapaxes(0, 1)
+        share = near[:, 0] / far[:, 0]
+        off = near[:, 1:] - share[:, None] * far[:, 1:]
+        self._sizes[rows, self._counts[rows] % KEPT] = np.sqrt(
+            np.vecdot(off, off) / (2 - 2 * share * (1 - share))
+        )
+
+    def noise(self) -> Array:
+        """The standard deviation (R,) on each coordinate, in m."""
+        middle = (np.minimum(self._counts - 2, KEPT) - 1) // 2
+        return np.fmax(np.sort(self._sizes)[np.arange(len(middle)), middle] / MEDIAN_NORM, 0)
+
+    def reset(self, rows: Array) -> None:
+        self._last[rows], self._sizes[rows], self._counts[rows] = np.nan, np.nan, 0

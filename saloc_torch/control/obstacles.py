@@ -1,12 +1,13 @@
-"""Pillars and spheres to keep out of."""
+"""What to keep clear of: pillars and spheres that are placed, and bodies that are forecast."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.namespace import Values
 from saloc_torch.errors import SalocError, check_positive, check_within
 
 MAX_OBSTACLES = 32
@@ -35,6 +36,47 @@ class Obstacle:
     def clearance(self, position: Array) -> Array:
         """How far positions (..., 3) are outside it, in m. Inside, that is negative."""
         return np.linalg.norm(position[..., : len(self.at)] - self.at, axis=-1) - self.radius
+
+
+@dataclass(frozen=True)
+class Avoid:
+    """How to keep clear of other bodies. One that is seen in 2-D is a pillar, and in 3-D a sphere.
+
+    >>> Avoid(distance=0.8).risk
+    0.05
+    """
+
+    distance: float = 0.5
+    """How far to stay from each, in m, centre to centre."""
+    risk: float = 0.05
+    """The share of a body's forecasts that may be further out than the margin allows for."""
+
+    def __post_init__(self) -> None:
+        check_positive(distance=self.distance)
+        check_within(0.001, 0.5, risk=self.risk)
+
+
+class Bodies(NamedTuple):
+    """B things to keep clear of, for each of R pursuers. R may be 1 for all of them."""
+
+    paths: Values
+    """Positions (R, B, horizon + 1, 3) from now on. A pillar's z is NaN, and an empty slot's x."""
+    radii: Values = None
+    """The uncertainty (R, B, horizon) of the positions after the first."""
+    distances: Values = None
+    """How far (R, B) to stay from each, in place of `avoid.distance`."""
+
+    @classmethod
+    def placed(cls, obstacles: Sequence[Obstacle], velocities: Array | None, times: Array) -> "Bodies | None":
+        """Obstacles at these times, if they go on at `velocities` (len(obstacles), 3)."""
+        if not obstacles:
+            return None
+        starts = np.array([(*each.at, np.nan)[:3] for each in obstacles])
+        moves = (
+            times[:, None]
+            * (np.zeros_like(starts) if velocities is None else np.asarray(velocities))[:, None]
+        )
+        return cls((starts[:, None] + moves)[None], None, np.array([[each.radius for each in obstacles]]))
 
 
 def as_obstacles(given: Iterable[Obstacle | Mapping[str, Any]]) -> tuple[Obstacle, ...]:

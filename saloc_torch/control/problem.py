@@ -8,36 +8,58 @@ is the command less the hover command. States follow the model by one RK4 step p
 what a vehicle that turns is pulled towards, and `constraints` what is added for obstacles and limits.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import InitVar, dataclass, field
-from typing import Any, Literal, Protocol
+from dataclasses import InitVar, dataclass, field, fields
+from typing import Any, Literal
 
 import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.namespace import namespace
-from saloc_torch.control.obstacles import Obstacle, as_obstacles
-from saloc_torch.control.problem_checks import check_problem
+from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
-from saloc_torch.control.vehicles.checks import check_vehicle
-from saloc_torch.control.vehicles.crazyflie import PAPER_MAX_THRUST, PRESETS, DroneModel, Preset
+from saloc_torch.control.vehicles.checks import RK4_STABLE_STEP, check_vehicle
+from saloc_torch.control.vehicles.crazyflie import GRAVITY, PAPER_MAX_THRUST, PRESETS, DroneModel, Preset
 from saloc_torch.control.vehicles.registry import make_vehicle
-from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, unknown_name
+from saloc_torch.errors import (
+    MAX_HORIZON,
+    SalocError,
+    check_count,
+    check_positive,
+    check_within,
+    unknown_name,
+)
 
 PAPER = PRESETS["paper"]
 FACING_WEIGHT = 500.0  # position weights on a yaw command that faces the target, lest it turn to gain speed
 OWN_SETTING = {"exclude": True}
 """Marks a field that settings give beside `mpc`, and not inside it."""
+NARROWEST_ROOM = 0.1  # metres
+
+
+class _Unset(enum.Enum):
+    PRESET = "the preset's"
+
+    def __repr__(self) -> str:
+        return self.value
+
+
+UNSET: Any = _Unset.PRESET
 
 
 @dataclass(frozen=True)
 class MPCProblem:
     """The model, cost and bounds of the MPC. The defaults are the paper's.
 
-    What is not given follows the preset and the vehicle, through `replace` too.
+    What is not given follows the preset and the vehicle, through `dataclasses.replace` too. That function
+    cannot tell a None that it was given from one that it copied, so change the preset before giving None.
+
+    >>> MPCProblem(preset="agile").max_tilt, MPCProblem(preset="agile", leash=None).leash
+    (0.5, None)
     """
 
     model: DroneModel = field(default_factory=DroneModel)
@@ -45,22 +67,22 @@ class MPCProblem:
     """Number of steps, N."""
     step: float = 0.1
     """Length of a step in s."""
-    state_weights: tuple[float, ...] = PAPER.state_weights
+    state_weights: tuple[float, ...] = UNSET
     """The diagonal of Q. Unless given, it follows the preset and the vehicle."""
-    command_weights: tuple[float, ...] = PAPER.command_weights
+    command_weights: tuple[float, ...] = UNSET
     """The diagonal of R. Unless given, it follows the preset, the vehicle and the mass."""
-    max_tilt: float = PAPER.max_tilt
+    max_tilt: float = UNSET
     """Largest commanded roll and pitch in rad. Unless given, it follows the preset."""
     max_thrust: float = PAPER_MAX_THRUST
     """Largest thrust in N."""
     preset: Literal["paper", "agile"] = "paper"
     """The weights and tilt to start from: agile tracks several times closer, with more effort."""
-    change_weight: float = PAPER.change_weight
+    change_weight: float = UNSET
     """The weight on a command's change since the last tick, which calms it. Unless given, the preset's."""
-    leash: float | None = PAPER.leash
+    leash: float | None = UNSET
     """The furthest in m that the MPC is shown its reference. Hard weights need that, or they trade height
     for speed when the target is far. Unless given, the preset's."""
-    soften_at: float | None = PAPER.soften_at
+    soften_at: float | None = UNSET
     """The noise on sightings, in m, at which the weights on commands are doubled. They grow with its square,
     so that a poor sensor does not shake the pursuer. Unless given, the preset's."""
     max_speed: float | None = None
@@ -77,8 +99,10 @@ class MPCProblem:
     """`Obstacle`s, or mappings of their fields. An empty list leaves room to add some later."""
     min_thrust: float = 0.0
     """Least thrust in N. With none, a real drone stops holding its attitude."""
-    # The very objects that stand for "not given": at first the defaults, then what was filled in for them.
-    _filled: InitVar[Any] = PAPER
+    avoid: Avoid | None = field(default=None, metadata=OWN_SETTING)
+    """An `Avoid`, or a mapping of its fields: how far to keep from other bodies."""
+    # What was filled in for the fields that were not given. `replace` hands it on, beside those same objects.
+    _filled: InitVar[Any] = None
 
     def __post_init__(self, _filled: Any) -> None:
         check_count(MAX_HORIZON, horizon=self.horizon)
@@ -88,16 +112,25 @@ class MPCProblem:
         self._convert()
         if self.vehicle is not None:
             check_vehicle(self.vehicle, self.step)
-        unset = {name for name in PAPER._fields if getattr(self, name) is getattr(_filled, name)}
+        values, copied = vars(self), _filled or {}
+        unset = [
+            name for name in PAPER._fields if values[name] is UNSET or values[name] is copied.get(name, UNSET)
+        ]
         states, commands = map(list, self.pursuer.weights(self.preset))
         if self.follow.face and "yaw" in self.pursuer.commands:
             commands[self.pursuer.commands.index("yaw")] = FACING_WEIGHT * states[0]
         preset = PRESETS[self.preset if isinstance(self.pursuer, DroneModel) else "paper"]
         limits = (None if value is None else value + 0.0 for value in preset[2:])  # each a new object
         filled = Preset(tuple(map(float, states)), tuple(map(float, commands)), *limits)  # type: ignore[arg-type]
-        vars(self)["_filled"] = filled
-        vars(self).update({name: getattr(filled, name) for name in unset})
-        check_problem(self)
+        values["_filled"] = {name: getattr(filled, name) for name in unset}
+        values.update(values["_filled"])
+        _check(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        filled = state.get("_filled", PAPER)
+        if isinstance(filled, Preset):  # as releases stored it, for all six fields
+            filled = [name for name, value in filled._asdict().items() if state.get(name) == value]
+        vars(self).update(state, _filled={name: state[name] for name in filled})
 
     def _convert(self) -> None:
         values = vars(self)
@@ -109,12 +142,8 @@ class MPCProblem:
                 values.update(vehicle=None, model=self.model if vehicle == DroneModel() else vehicle)
         if not isinstance(self.model, DroneModel):
             raise SalocError(f"model takes a DroneModel, not {self.model!r}; give any other as vehicle.")
-        if isinstance(self.follow, Mapping):
-            for key in self.follow.keys() - vars(Follow()).keys():
-                raise unknown_name("follow setting", key, vars(Follow()))
-            values["follow"] = Follow(**self.follow)
-        if not isinstance(self.follow, Follow):
-            raise SalocError(f"follow takes a Follow or a mapping, not {self.follow!r}.")
+        values["follow"] = _setting(Follow, Follow() if self.follow is None else self.follow)
+        values["avoid"] = None if self.avoid is None else _setting(Avoid, self.avoid)
         if self.obstacles is not None:
             values["obstacles"] = as_obstacles(self.obstacles)
         values.update(
@@ -124,9 +153,7 @@ class MPCProblem:
     @property
     def unset(self) -> set[str]:
         """The fields that were not given, and so follow the preset and the vehicle."""
-        return {
-            name for name, value in vars(self)["_filled"]._asdict().items() if getattr(self, name) is value
-        }
+        return set(vars(self)["_filled"])
 
     @functools.cached_property
     def pursuer(self) -> Vehicle:
@@ -140,12 +167,18 @@ class MPCProblem:
     @functools.cached_property
     def is_constrained(self) -> bool:
         """Whether more is bounded than the commands."""
-        return self.obstacles is not None or any((self.follow.keep_away, self.walls_low, self.max_speed))
+        limits = self.follow.keep_away, self.avoid, self.walls_low, self.max_speed
+        return self.obstacles is not None or any(limits)
 
     @functools.cached_property
     def turns(self) -> bool:
         """Whether the wanted yaw is found from the state's, so that whole turns in that mean nothing."""
         return self.follow.face or self.pursuer.nonholonomic
+
+    @functools.cached_property
+    def times(self) -> Array:
+        """Seconds from now (horizon + 1,) to each node."""
+        return self.step * np.arange(self.horizon + 1, dtype=float)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -190,36 +223,88 @@ class MPCProblem:
         return [0.0 if self.turns and name == "yaw" else weight for name, weight in weights], names, rest
 
 
-class Solver(Protocol):
-    """A warm-started MPC. `RealTimeMPC` says more."""
+def _setting(kind: Any, given: Any) -> Any:
+    """An instance of a dataclass of settings, from one or from a mapping of its fields."""
+    name, known = kind.__name__.lower(), [each.name for each in fields(kind)]
+    if isinstance(given, Mapping):
+        for key in given.keys() - set(known):
+            raise unknown_name(f"{name} setting", key, known)
+        return kind(**given)
+    if not isinstance(given, kind):
+        raise SalocError(
+            f"{name} takes a mapping of {', '.join(known)}, or the class {kind.__name__}; not {given!r}."
+        )
+    return given
 
-    @property
-    def failures(self) -> int:
-        """How many solves have failed. Each was answered with the idle command."""
 
-    @property
-    def violation(self) -> float:
-        """By how much the last plan breaks a constraint, in m or m/s; 0 if it is feasible."""
+def _check(problem: MPCProblem) -> None:
+    """Raise unless the problem can be solved as it is meant."""
+    vehicle, follow = problem.pursuer, problem.follow
+    name, sizes = type(vehicle).__name__, (len(vehicle.states), len(vehicle.commands))
+    if (len(problem.state_weights), len(problem.command_weights)) != sizes:
+        whose = "" if problem.is_drone else f", for {name}"
+        raise SalocError(
+            f"state_weights takes {sizes[0]} numbers and command_weights takes {sizes[1]}{whose}."
+        )
+    for weight in problem.state_weights:
+        check_within(0, 1e9, state_weights=weight)
+    for weight in problem.command_weights:
+        check_positive(command_weights=weight)
+    check_within(0, 1e9, change_weight=problem.change_weight)
+    if isinstance(vehicle, DroneModel):
+        _check_drone(problem, vehicle)
+    elif (problem.max_tilt, problem.max_thrust) != (PAPER.max_tilt, PAPER_MAX_THRUST):
+        raise SalocError(f"max_tilt and max_thrust are the crazyflie's; {name} has its command_bounds.")
+    elif problem.min_thrust:
+        raise SalocError(f"min_thrust is the crazyflie's; {name} has its command_bounds.")
+    if not problem.is_drone and problem.model != DroneModel():
+        raise SalocError(f"model is the crazyflie's; give the parameters of {name} with the vehicle.")
+    if follow.height and vehicle.dim == 2:
+        raise SalocError(f"{name} has no z, so it cannot follow at a height.")
+    if follow.face and "yaw" not in vehicle.states:
+        raise SalocError(f"{name} has no state named yaw, so it cannot face the target.")
+    limits = {key: getattr(problem, key) for key in ("leash", "soften_at", "max_speed")}
+    check_positive(**{key: limit for key, limit in limits.items() if limit is not None})
+    if problem.max_speed and not vehicle.speed_states:
+        raise SalocError(f"max_speed needs states for the velocity or the speed, and {name} has none.")
+    if problem.walls_low is not None or problem.walls_high is not None:
+        _check_walls(problem)
 
-    def command(
-        self, state: Array, reference: Array, target: Array | None = None, radius: Array | None = None
-    ) -> Array:
-        """The command for a state and reference positions and velocities (horizon + 1, 6)."""
 
-    def set_conditions(self, interval: float, noise: float) -> None:
-        """Commands are `interval` seconds apart, and sightings have this much noise in m."""
+def _check_drone(problem: MPCProblem, model: DroneModel) -> None:
+    check_positive(max_thrust=problem.max_thrust)
+    check_within(0.01, 1.2, max_tilt=problem.max_tilt)
+    if problem.max_thrust <= model.mass * GRAVITY:
+        raise SalocError(f"max_thrust of {problem.max_thrust:g} N cannot lift {model.mass:g} kg.")
+    check_within(0, 1e9, min_thrust=problem.min_thrust)
+    if problem.min_thrust >= model.mass * GRAVITY:
+        raise SalocError(
+            f"min_thrust of {problem.min_thrust:g} N leaves {model.mass:g} kg no way down: keep it below "
+            f"the weight, {model.mass * GRAVITY:.3g} N."
+        )
+    if problem.step >= RK4_STABLE_STEP * model.attitude_lag:
+        raise SalocError(
+            f"An MPC step of {problem.step:g} s is too long for RK4 on an attitude_lag of "
+            f"{model.attitude_lag:g} s: keep it below {RK4_STABLE_STEP} lags."
+        )
+    given = tuple(problem.state_weights), tuple(problem.command_weights)
+    if problem.preset != "paper" and given == PAPER[:2]:
+        raise SalocError(
+            f"The preset {problem.preset} cannot act, since the paper's state_weights and command_weights "
+            "are both given beside it, as in a saved run. Remove them, and max_tilt and change_weight."
+        )
 
-    def idle(self) -> Array:
-        """The command to hover level, or to stand."""
 
-    def plan(self) -> Array:
-        """The states (horizon + 1, n) that the last solve intends."""
-
-    def set_model(self, model: Vehicle) -> None:
-        """Plan with these parameters, and about their hover command, from now on."""
-
-    def set_bounds(self, low: Array, high: Array) -> None:
-        """Narrow the problem's bounds on commands from now on: (m,), or (horizon, m) for each step."""
-
-    def set_obstacles(self, obstacles: Sequence[Obstacle], velocities: Array | None = None) -> None:
-        """Keep out of these from now on."""
+def _check_walls(problem: MPCProblem) -> None:
+    low, high, dim = problem.walls_low or (), problem.walls_high or (), problem.pursuer.dim
+    if np.shape(low) != (3,) or np.shape(high) != (3,):
+        raise SalocError("walls_low and walls_high are given together, each as x, y and z.")
+    for axis, lowest, highest in list(zip("xyz", low, high, strict=True)):
+        check_within(-1e8, 1e8, walls_low=lowest, walls_high=highest)
+        if highest - lowest < NARROWEST_ROOM and axis in "xyz"[:dim]:
+            raise SalocError(
+                f"walls_high must be at least {NARROWEST_ROOM} m beyond walls_low, but {axis} goes from "
+                f"{lowest:g} to {highest:g}."
+            )
+    if problem.follow.keep_away >= math.dist(low[:dim], high[:dim]):
+        raise SalocError(f"keep_away of {problem.follow.keep_away:g} m does not fit between the walls.")

@@ -1,4 +1,4 @@
-"""The real-time iteration: one Gauss-Newton step a tick, from the last tick's plan, on either solver."""
+"""The real-time iteration: one Gauss-Newton step a tick, from the last plan, for a batch of pursuers."""
 
 import math
 from collections.abc import Sequence
@@ -7,164 +7,277 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.constraints import MARGIN, Constraints, half_spaces
-from saloc_torch.control.damping import Damping
+from saloc_torch.control.constraints import MARGIN, NEAREST, HalfSpaces, Surroundings, constraints_of, limits
 from saloc_torch.control.goal import Goal
-from saloc_torch.control.iteration import Iteration
-from saloc_torch.control.obstacles import as_obstacles
+from saloc_torch.control.iteration import Iteration, Solver
+from saloc_torch.control.namespace import chosen, wrapped
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.vehicles.base import Vehicle
-from saloc_torch.errors import SalocError
+from saloc_torch.control.vehicles.base import evaluate
+from saloc_torch.control.vehicles.tracing import compiled
+from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.sightings import TICK
 
+SOLVERS = ("acados", "torch")
 FREE_YAW = 10.0  # rad; stands for no bound, since the yaw of a plan is kept within a turn of zero
+HELD_ITERATIONS = 3  # steps of a slow loop's solve, whose last plan is long out of date
+SWING_DISTANCE = 3.0  # metres from the reference, now or after coasting, beyond which the yaw would swing
+YAW_DAMPING = 20.0  # position weights for each metre beyond that
+PRESSED_YAW_DAMPING = 5.0  # the same for each unit of force from a constraint
 
 
 class RealTimeMPC:
-    """A `Solver`, but for its `Iteration`."""
+    """Plans for `rows` pursuers, each from its own last plan. A row that fails starts afresh, alone."""
 
-    def __init__(self, problem: MPCProblem) -> None:
-        self.problem, self.failures, self.violation = problem, 0, 0.0
-        self._model, self._goal = problem.pursuer, Goal(problem)
-        self._constraints = Constraints(problem) if problem.is_constrained else None
-        self._lowest, self._highest = self._widest = problem.bounds
-        self._bounds = np.repeat(np.array(self._widest)[:, None], problem.horizon, axis=1)
-        self._yaws = np.array([*self._model.states, *self._model.commands]) == "yaw"
-        self._shapes = (len(self._model.states),), (problem.horizon + 1, 6)
-        self._cold, self._last_yaw, self._whole_turns = True, 0.0, np.zeros(len(self._yaws))
-        self._conditions = TICK, 1.0
-        self._restart()
+    def __init__(self, problem: MPCProblem, rows: int, solver: str) -> None:
+        if solver not in SOLVERS:
+            raise unknown_name("solver", solver, SOLVERS)
+        self._kind, self._size = solver, len(problem.state_weights)
+        self.failures, self.violation = np.zeros(rows, int), np.zeros(rows)
+        self.causes: dict[int, str] = {}
+        """Why each row that failed at the last call did."""
+        self.intervals, self.noise = np.full(rows, TICK), np.zeros(rows)
+        """Seconds since the last command, for `change_weight`; the sightings' noise in m, for `soften_at`."""
+        self.holds: Array | None = None
+        """For how many seconds (R,) each command is held, if that is longer than a step for some row."""
+        self._cold, self._all = np.ones(rows, bool), np.ones(rows, bool)
+        self._yaws = np.array([*problem.pursuer.states, *problem.pursuer.commands]) == "yaw"
+        self._last_yaw, self._whole_turns = np.zeros((rows, 1)), np.zeros((rows, len(self._yaws)))
+        self._iteration = Iteration(problem, rows, NEAREST * problem.is_constrained)
+        self._start_solver(problem, self._iteration)
+        self._damping = Damping(rows)
+        self.set_problem(problem)
+        self.set_parameters(np.array(problem.pursuer.parameter_values))
 
-    def _new_iteration(self) -> Iteration:
-        raise NotImplementedError
+    def set_problem(self, problem: MPCProblem) -> None:
+        """Solve this from now on, from the plans so far. It has the same vehicle, horizon and step."""
+        last = self._iteration
+        if NEAREST * problem.is_constrained > last.bounds.shape[2]:
+            wider = Iteration(problem, len(self._cold), NEAREST)
+            wider.nodes[:], wider.parameters[:] = last.nodes, last.parameters
+            self._start_solver(problem, wider)
+        if not problem.turns:
+            self._iteration.nodes += self._whole_turns[:, None]
+            self._last_yaw[:] = self._whole_turns[:] = 0
+        self.problem, self._goal, self._constraints = problem, Goal(problem), constraints_of(problem)
+        self._widest, self._narrowed = problem.bounds, True
+        self._damping.set_problem(problem)
+
+    def set_parameters(self, parameters: Array) -> None:
+        """Plan with the vehicle's parameters at these values (R, p), and about their rest command."""
+        self._iteration.parameters[:] = parameters
+        states, rest = np.zeros_like(self._iteration.states), compiled(self.problem.pursuer.equations[1])
+        self._rest = np.hstack((states, evaluate(rest, states[:, :1], parameters)))[:, None]
 
     def command(
-        self, state: Array, reference: Array, target: Array | None = None, radius: Array | None = None
+        self,
+        states: Array,
+        reference: Array,
+        around: Surroundings,
+        active: Array | None = None,
+        bounds: Sequence[Any] | None = None,
+        trim: Array | None = None,
     ) -> Array:
-        """The command for a state and reference positions and velocities (horizon + 1, 6).
+        """Commands (R, m) for states (R, n) and reference positions and velocities (R, N + 1, 6).
 
-        For the drone, the state is (9,) and the command (4,). With `follow`, the reference is
-        `follow.place(state, target)`, and `target` (horizon + 1, 6) is what to face and keep away from.
-        `radius` (horizon,) is the uncertainty of its positions after the first.
+        A row that fails gets its idle command. So does one that is not `active`, and it is left as it was.
+        `bounds` narrow the problem's for this call. The plan is made about a `trim` (R, n + m).
         """
-        state, reference = np.asarray(state, float), np.asarray(reference, float)
-        if math.isfinite(self._checked_size(state, reference, target, radius)):
-            command = self._solve(state, reference, target, radius)
-            if command is not None and math.isfinite(command.dot(command)):
-                return np.minimum(np.maximum(command, self._lowest), self._highest)
-        self.failures, self.violation = self.failures + 1, 0.0
-        if not self._cold:
-            self._restart()
-        return self.idle()
+        size, active = self._size, self._all if active is None else active
+        with np.errstate(all="ignore"):
+            going = self._finite(states, reference, around, active)
+            low, high = self._set_bounds(bounds, trim)
+            if trim is not None:
+                states = states - trim[:, :size]
+            if self.problem.turns:
+                states = self._within_a_turn(states, going)
+            solved = self._solve(states, reference, around, going)
+            commands = self._iteration.nodes[:, 0, size:]
+            if self.problem.turns:
+                commands = commands + self._whole_turns[:, size:]
+            if trim is not None:
+                commands = commands + trim[:, size:]
+        if np.count_nonzero(solved) < len(solved):
+            failed = active & ~solved
+            self.causes |= dict.fromkeys(np.flatnonzero(going & failed).tolist(), "The solver failed.")
+            self.failures, self.violation = self.failures + failed, np.where(failed, 0.0, self.violation)
+            self._start_afresh(failed)
+            commands = chosen(solved, commands, self.idle())
+        return np.minimum(np.maximum(commands, low), high)
 
     def idle(self) -> Array:
-        """The command to hover level, or to stand. A pursuer that faces its target keeps its yaw."""
-        nodes = self._rest + self._last_yaw * self._yaws
-        return nodes[self._iteration.size :].clip(self._lowest, self._highest)
+        """The commands (R, m) to hover level, or to stand. A pursuer that faces its target keeps its yaw."""
+        return (self._rest[:, 0] + self._last_yaw * self._yaws)[:, self._size :].clip(*self._widest)
 
     def plan(self) -> Array:
-        """The states (horizon + 1, n) that the last solve intends."""
-        return (self._iteration.nodes() + self._whole_turns)[:, : self._iteration.size]
+        """The states (R, N + 1, n) that the last solve intends."""
+        return (self._iteration.nodes + self._whole_turns[:, None])[..., : self._size]
 
-    def set_model(self, model: Vehicle) -> None:
-        """Plan with these parameters, and about their hover command, from now on."""
-        if type(model) is not type(self._model):
-            raise SalocError(f"The MPC plans for a {type(self._model).__name__}, not {model!r}.")
-        self._model = model
-        self._rest = np.array([0.0] * len(model.states) + list(model.rest_command()))
-        self._iteration.set_model(model)
+    def reset(self, rows: Array) -> None:
+        """Have the rows of a mask begin as new ones do."""
+        self._start_afresh(rows)
+        self._last_yaw[rows] = self._whole_turns[rows] = 0
+        self.failures, self.violation = self.failures * ~rows, np.where(rows, 0.0, self.violation)
 
-    def set_conditions(self, interval: float, noise: float) -> None:
-        """Commands are `interval` s apart, for `change_weight`; sightings have `noise` m, for `soften_at`."""
-        if self.problem.change_weight or self.problem.soften_at:
-            self._conditions = max(round(interval, 3), 1e-3), self.problem.softening(round(noise, 3))
+    def _start_afresh(self, rows: Array) -> None:
+        self._cold |= rows
+        self._iteration.nodes[rows] = self._iteration.slacks[rows] = self._damping.pressed[rows] = 0
 
-    def set_bounds(self, low: Array, high: Array) -> None:
-        """Narrow the problem's bounds on commands from now on: (m,), or (horizon, m) for each step.
+    def _start_solver(self, problem: MPCProblem, iteration: Iteration) -> None:
+        if self._kind == "acados":
+            from saloc_torch.control.acados.bindings import acados_solver
 
-        An infinite bound leaves the problem's own in force. The idle command keeps within the first step's.
-        """
-        shape = self._bounds.shape[1:]
-        if any(np.shape(bound) not in (shape, shape[1:]) for bound in (low, high)):
+            self.solver: Solver = acados_solver(problem, iteration)
+        else:
+            self.solver = _torch_solver(problem, iteration)
+        self._iteration, self._holding = iteration, None
+
+    def _finite(self, states: Array, reference: Array, around: Surroundings, active: Array) -> Array:
+        """The active rows whose input is finite. The others' `causes` say what is not."""
+        parts = {"state": states, "forecast": reference, "target": around.target, "radius": around.radius}
+        self.causes = {}
+        for name, part in parts.items():
+            if part is not None and not math.isfinite(np.vdot(part, part)):
+                finite = np.isfinite(np.square(part).reshape(len(part), -1).sum(1))
+                if name == "radius" and around.seen is not None:
+                    finite |= ~around.seen
+                self.causes |= dict.fromkeys(
+                    np.flatnonzero(active & ~finite).tolist(), f"The {name} is not finite."
+                )
+                active = active & finite
+        return active
+
+    def _set_bounds(self, bounds: Sequence[Any] | None, trim: Array | None) -> Sequence[Array]:
+        """Bound the plan, and give the bounds on its first command."""
+        if bounds is None and not self._narrowed:
+            return self._widest
+        iteration, given = self._iteration, np.empty((2, *self._iteration.low.shape))
+        try:
+            given[0], given[1] = bounds or self._widest
+        except ValueError:
             raise SalocError(
-                f"The MPC takes bounds of shape {shape[1:]} or {shape}, not {np.shape(low)} and "
-                f"{np.shape(high)}."
-            )
-        if not np.less_equal(low, high).all():
+                f"bounds must be a low and a high that broadcast to {given.shape[1:]}."
+            ) from None
+        if not (given[0] <= given[1]).all():
             raise SalocError("Each low bound on a command must be a number no greater than its high bound.")
-        self._bounds[0], self._bounds[1] = low, high
-        self._lowest, self._highest = self._bounds.clip(*self._widest, out=self._bounds)[:, 0]
-        self._iteration.set_bounds(
-            *np.where(np.isinf(self._bounds), np.copysign(FREE_YAW, self._bounds), self._bounds)
+        planned = given if bounds is None or trim is None else given - trim[:, None, self._size :]
+        planned, self._narrowed = planned.clip(*self._widest), bounds is not None
+        iteration.low[:], iteration.high[:] = np.where(
+            np.isinf(planned), np.copysign(FREE_YAW, planned), planned
         )
+        return tuple(given[:, :, 0].clip(*self._widest))
 
-    def set_obstacles(self, obstacles: Sequence[Any], velocities: Array | None = None) -> None:
-        """Keep out of these from now on. They are taken to go on at `velocities` (len(obstacles), 3)."""
-        if self._constraints is None:
-            raise SalocError(
-                "The solver was built without obstacles: give it some, or obstacles=[], at first."
+    def _within_a_turn(self, states: Array, going: Array) -> Array:
+        """The states with yaws from −π to π. If one jumps by a turn, so does the plan to start from."""
+        given = chosen(going, states[:, self._yaws[: self._size]], self._last_yaw)
+        yaws = wrapped(given)
+        jumps = ((yaws - wrapped(self._last_yaw)) / math.tau).round()
+        if np.count_nonzero(jumps):
+            self._iteration.nodes += (jumps * math.tau * self._yaws)[:, None]
+        self._last_yaw, self._whole_turns = given, (given - yaws) * self._yaws
+        return states - self._whole_turns[:, : self._size]
+
+    def _solve(self, states: Array, reference: Array, around: Surroundings, going: Array) -> Array:
+        """Move the plans on, and say which rows now have one."""
+        iteration, size = self._iteration, self._size
+        if np.count_nonzero(self._cold):
+            cold = self._cold & going
+            iteration.nodes[cold] = np.hstack((states, self._rest[:, 0, size:]))[cold, None]
+            self._cold &= ~going
+        iteration.states[:] = states
+        wanted, regions, breach = self._goal(states, reference, around) + self._rest, None, None
+        if iteration.bounds.size:
+            regions, wanted, breach = limits(self._constraints, states, wanted, around)
+        for _ in range(1 if self.holds is None else HELD_ITERATIONS):
+            iteration.wanted[:] = wanted
+            if regions is not None:
+                planned = iteration.nodes[..., :size]
+                spare, iteration.rows[:], _ = HalfSpaces.about(regions, planned)
+                iteration.bounds[:] = (iteration.rows @ planned[..., None])[..., 0] - spare
+            self._damping.apply(iteration, reference, self.intervals, self.noise)
+            going = self.solver.solve(going) if self.holds is None else self._solve_held(going)
+            if breach is not None:
+                crossed = self._damping.review(iteration, going) - MARGIN
+                self.violation = np.where(going, np.maximum(breach, crossed), self.violation)
+        return going
+
+    def _solve_held(self, going: Array) -> Array:
+        """acados cannot tie one step's command to the next, and a loop this slow has time for torch."""
+        self._holding = self._holding or _torch_solver(self.problem, self._iteration)
+        return self._holding.solve(going, self.holds)
+
+
+def _torch_solver(problem: MPCProblem, iteration: Iteration) -> Any:
+    from saloc_torch.control.differentiable.solver import TorchSolver
+
+    return TorchSolver(problem, iteration)
+
+
+class Damping:
+    """Sets an iteration's weights, with pulls towards the last tick's plan.
+
+    One is the problem's own `change_weight`. The others stand for curvature that a Gauss-Newton step leaves
+    out, and without which it overshoots from tick to tick: a hard pull on the drone bends the cost in yaw,
+    and the speed limit bends it in velocity. None of them moves a plan that has converged.
+    """
+
+    def __init__(self, rows: int) -> None:
+        self._rows, self.pressed = rows, np.zeros(0)
+
+    def set_problem(self, problem: MPCProblem) -> None:
+        self._problem, vehicle, size = problem, problem.pursuer, len(problem.state_weights)
+        self._weights = np.tile([*problem.state_weights, *problem.command_weights], (problem.horizon + 1, 1))
+        self._commands = np.arange(self._weights.shape[1]) >= size
+        self._yaw = np.append(np.zeros(size), np.array(vehicle.commands) == "yaw")
+        self._speeds = np.pad(np.isin(vehicle.states, vehicle.speed_states), (0, len(vehicle.commands))) * 1.0
+        self._change = np.zeros(self._weights.shape)
+        self._change[0, size:] = problem.change_weight / np.square(vehicle.command_units())
+        self._coasting = np.hstack(
+            (np.eye(size, 2), np.eye(size, 2) + problem.horizon * problem.step * np.eye(size, 2, -3))
+        )
+        self.pressed = self.pressed if self.pressed.size else np.zeros((self._rows, *self._weights.shape))
+        self._damped = True
+
+    def apply(self, iteration: Iteration, reference: Array, intervals: Array, noise: Array) -> None:
+        """Add the pulls to the iteration's `wanted` nodes and its weights."""
+        problem, weights, pulls = self._problem, self._weights, []
+        softening: Any = 1.0
+        if problem.soften_at:
+            softening = problem.softening(noise.round(3))[:, None, None]
+            weights = np.where(self._commands, softening * weights, weights)
+        if problem.change_weight:
+            # A change costs as its rate does, so that a faster or slower loop is as calm.
+            pulls.append(
+                self._change * (softening * TICK / np.maximum(intervals.round(3), 1e-3)[:, None, None])
             )
-        checked = as_obstacles(obstacles)
-        self._constraints.move(checked, velocities)
-        self._goal.move(checked)
+        if iteration.bounds.size and np.count_nonzero(self.pressed):
+            pulls.append(self.pressed)
+        if problem.is_drone:
+            gaps = (iteration.states @ self._coasting).reshape(-1, 2, 2) - reference[
+                :, :: problem.horizon, :2
+            ]
+            squares = np.vecdot(gaps, gaps)
+            if np.count_nonzero(squares > SWING_DISTANCE**2):
+                far = np.maximum(np.sqrt(squares.max(1)) - SWING_DISTANCE, 0)
+                pulls.append(YAW_DAMPING * problem.state_weights[0] * far[:, None, None] * self._yaw)
+        if pulls:
+            damping = sum(pulls[1:], pulls[0])
+            weights = weights + damping
+            iteration.wanted += (iteration.nodes - iteration.wanted) * damping / np.maximum(weights, 1e-12)
+        if self._damped or weights is not self._weights:
+            iteration.weights[:], self._damped = weights, weights is not self._weights
 
-    def _solve(
-        self, state: Array, reference: Array, target: Array | None, radius: Array | None
-    ) -> Array | None:
-        iteration, size = self._iteration, len(state)
-        if self.problem.turns:
-            state = self._within_a_turn(state)
-        if self._cold:
-            iteration.start_from(np.tile(np.append(state, self._rest[size:]), (len(reference), 1)))
-            self._cold = False
-        iteration.state[:] = state
-        np.add(self._goal(state, reference, target), self._rest, out=iteration.wanted)
-        if self._constraints:
-            balls, iteration.wanted[:], breach = self._constraints.at(state, iteration.wanted, target, radius)
-            iteration.rows[:], iteration.bounds[:] = half_spaces(balls, iteration.nodes()[:, :size])
-        self._damping.apply(state, reference, *self._conditions)
-        if not iteration.solve():
-            return None
-        if self._constraints:
-            self.violation = max(0.0, float(breach.max()), self._damping.review() - MARGIN)
-        return iteration.command + self._whole_turns[size:] if self.problem.turns else iteration.command
-
-    def _within_a_turn(self, state: Array) -> Array:
-        """The state with its yaw from −π to π. If that jumps by a turn, so does the plan to start from."""
-        (given,) = state[self._yaws[: len(state)]]
-        yaw = math.remainder(given, math.tau)
-        jump = round((yaw - math.remainder(self._last_yaw, math.tau)) / math.tau)
-        if jump and not self._cold:
-            self._iteration.start_from(self._iteration.nodes() + jump * math.tau * self._yaws)
-        self._last_yaw, self._whole_turns = given, (given - yaw) * self._yaws
-        return state - self._whole_turns[: len(state)]
-
-    def _checked_size(
-        self, state: Array, reference: Array, target: Array | None, radius: Array | None
-    ) -> float:
-        """The sum of the inputs' squares, if their shapes are right."""
-        if (state.shape, reference.shape) != self._shapes:
-            raise SalocError(
-                f"The MPC takes a state of shape {self._shapes[0]} and a reference of shape "
-                f"{self._shapes[1]}, not {state.shape} and {reference.shape}."
-            )
-        size = state.dot(state) + np.vdot(reference, reference)
-        if target is None and radius is None:
-            return size
-        for name, part, shape in (
-            ("target", target, reference.shape),
-            ("radius", radius, (len(reference) - 1,)),
-        ):
-            if part is not None:
-                if getattr(part, "shape", None) != shape:
-                    raise SalocError(
-                        f"The MPC takes a {name} that is an array of shape {shape}, not {np.shape(part)}."
-                    )
-                size += np.vdot(part, part)
-        return size
-
-    def _restart(self) -> None:
-        self._iteration = self._new_iteration()
-        self._damping, self._cold = Damping(self.problem, self._iteration), True
-        self.set_model(self._model)
-        self.set_bounds(*self._bounds)
+    def review(self, iteration: Iteration, solved: Array) -> Any:
+        """Note how hard the plans press on their half-spaces, and give the furthest (R,) they cross."""
+        problem, size = self._problem, iteration.states.shape[1]
+        lacking = iteration.bounds - (iteration.rows @ iteration.nodes[..., :size, None])[..., 0]
+        if not np.count_nonzero(lacking > 0):
+            self.pressed[solved] = 0
+            return 0.0
+        lacking, squares = np.maximum(lacking, 0), iteration.rows * iteration.rows
+        scales = np.sqrt(squares.sum(-1)) + 1e-12
+        pressed = PRESSED_YAW_DAMPING * (lacking * scales).sum((1, 2))[:, None, None] * self._yaw
+        if problem.max_speed:
+            forces = (lacking * np.sqrt(squares @ self._speeds[:size])).sum(2, keepdims=True)
+            pressed = pressed + forces / (2 * problem.step * problem.max_speed) * self._speeds
+        self.pressed[solved] = pressed[solved]
+        return (lacking / scales).max((1, 2))

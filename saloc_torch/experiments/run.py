@@ -4,9 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from saloc_torch.control.learning.mpc import LearningMPC
-from saloc_torch.control.solvers import make_solver
-from saloc_torch.control.steering import PlainMPC
+from saloc_torch.control.controller import Controller
 from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import make_forecaster, make_pursuer, make_target
 from saloc_torch.experiments.run_settings import RunSettings
@@ -55,17 +53,14 @@ class Simulation:
         forecaster = forecaster or make_forecaster(
             method, settings.seed, settings, self.followed.longest_bridge
         )
-        solver = make_solver(settings.solver, problem)
-        steering = (
-            LearningMPC(solver, problem, settings.latency)
-            if settings.learn_model
-            else PlainMPC(solver, problem)
+        latency = settings.latency if settings.learn_model else 0.0
+        tracker = Tracker.assembled(
+            forecaster, Controller(problem, 1, settings.solver, latency, settings.learn_model)
         )
-        tracker = Tracker.assembled(forecaster, steering, problem)
         self.loop = ClosedLoop(
             plant, self.followed.target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
         )
-        self.shadow = Shadow(problem, make_solver(settings.solver, problem))
+        self.shadow = Shadow(problem, settings.solver)
 
     def run(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> Run:
         """Run the loop, telling `progress` the time reached. If it raises, the folder says why."""

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.solvers import make_solver
 from saloc_torch.flight.cockpit import Cockpit
 from saloc_torch.flight.follower import Follower
 from saloc_torch.flight.guardian.ending import EndFlight, reason_for
@@ -50,10 +49,10 @@ class Tracking:
         cockpit, problem = self._cockpit, self._problem
         envelope = Envelope(plan.limits, problem.max_tilt)
         self._followers = [
-            Follower(cockpit, index, drone, make_solver(solver, drone.problem), envelope, learn)
+            Follower(cockpit, index, drone, solver, envelope, learn)
             for index, drone in enumerate(plan.drones)
         ]
-        self._shadow_solver = make_solver(solver, problem)
+        self._shadow = Shadow(problem, solver)
         target: Target
         offset = 0.0 if problem.follow.is_set else plan.offset  # the MPC itself keeps the place to follow at
         if script is None:
@@ -62,21 +61,20 @@ class Tracking:
             target = VirtualTarget(cockpit, script, plan.limits.target_patience)
             if len(plan.drones) > 1:
                 target = OffsetTarget(cockpit, offset, (self._followers[1], target))
-        tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0], problem)
+        tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0])
         self._loop = ClosedLoop(
             cockpit, target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
         )
 
     def warm_up(self, starts: Sequence[Array]) -> None:
         """First calls are slow, so they are made on the ground."""
-        solvers = (self._shadow_solver, *(follower.solver for follower in self._followers))
-        for solver, start in zip(solvers, (starts[0], *starts), strict=True):
-            solver.command(at_rest(start), standing(start, self._problem.horizon))
+        controllers = (self._shadow.controller, *self._followers)
+        for controller, start in zip(controllers, (starts[0], *starts), strict=True):
+            controller.warm_up(at_rest(start)[None], standing(start[None], self._problem.horizon))
 
     def run(self, duration: float) -> None:
-        shadow = Shadow(self._problem, self._shadow_solver)
         try:
-            self._loop.run(duration, LiveLogbook(self._problem, self._cockpit.record, shadow))
+            self._loop.run(duration, LiveLogbook(self._problem, self._cockpit.record, self._shadow))
         except BaseException as error:
             self._cockpit.finish(reason_for(error))
         else:
@@ -113,7 +111,7 @@ class OffsetTarget:
             follower, script = self._flown
             plan = script.sense(time, pursuer - np.append(self._shift, np.zeros(3))).plan
             assert plan is not None
-            follower.command(time, view.drones[1].state, Forecast(plan))
+            follower.command(time, view.drones[1].state[None], plan[None])
             plan = plan + self._shift
         samples = [Sample(time + since, position + self._shift[:3]) for since, position in view.samples]
         truth = UNKNOWN if view.target is None else view.target + self._shift

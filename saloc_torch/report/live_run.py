@@ -7,7 +7,6 @@ import weakref
 from collections.abc import Sequence
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.solvers import make_solver
 from saloc_torch.errors import SalocError
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, read_run
@@ -32,7 +31,7 @@ class LiveRun:
     def __init__(self, settings: TrackerSettings, method: str) -> None:
         assert settings.out is not None
         problem = settings.mpc
-        shadow = Shadow(problem, make_solver(settings.solver, problem))
+        shadow = Shadow(problem, settings.solver)
         about = {"method": method, "scenario": TARGET, "seed": settings.seed, "solver": settings.solver}
         self._recorder = Recorder(
             settings.out.absolute(),

@@ -5,10 +5,10 @@ from collections import deque
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.problem import MPCProblem, Solver
+from saloc_torch.control.controller import Controller
+from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import Scene
-from saloc_torch.control.steering import aim
-from saloc_torch.sightings import TICK, Forecast
+from saloc_torch.sightings import TICK
 
 
 class Shadow:
@@ -17,8 +17,9 @@ class Shadow:
     To know that, each flies a horizon late.
     """
 
-    def __init__(self, problem: MPCProblem, solver: Solver, rows: int = 1) -> None:
-        self._problem, self._solver, self._stride = problem, solver, round(problem.step / TICK)
+    def __init__(self, problem: MPCProblem, solver: str, rows: int = 1) -> None:
+        self._problem, self._stride = problem, round(problem.step / TICK)
+        self.controller = Controller(problem, rows, solver)
         self._delay, size = problem.horizon * self._stride, len(problem.pursuer.states)
         self._truths, self._tick = np.zeros((self._delay + 1, rows, 6)), 0
         self._nodes = self._stride * np.arange(problem.horizon + 1)
@@ -29,6 +30,7 @@ class Shadow:
 
     def reset(self, mask: Array) -> None:
         self._due[mask], self._seen[mask] = np.inf, False
+        self.controller.reset(mask)
 
     def step(self, truth: Array, pursuers: Array, scene: Scene | None = None) -> Array:
         """Take the `truth` (rows, 6), and give the states and commands (rows, n + m) of a horizon ago.
@@ -47,13 +49,12 @@ class Shadow:
             return np.full((len(flying), len(vehicle.states) + len(vehicle.commands)), np.nan)
         if self._scenes[0] is not self._scene and self._scenes[0]:
             self._scene = self._scenes[0]
-            self._solver.set_obstacles(*self._scene)
+            self.controller.set_obstacles(*self._scene)
         future = self._truths[(tick + 1 + self._nodes) % size].swapaxes(0, 1)
         self._bridge(future, flying)
         states = np.where(flying[:, None], self._states, np.nan)
-        forecast = Forecast(future[0], status="tracking" if self._seen[0] else "waiting")
-        commands = self._solver.command(states[0], *aim(self._problem, states[0], forecast))[None]
-        self._states[0] = vehicle.step(states[0].tolist(), commands[0].tolist(), TICK)
+        commands = self.controller.command(tick * TICK, states, future, seen=self._seen, active=flying)
+        self._states[flying] = vehicle.advance(states, commands, TICK, self.controller.parameters)[flying]
         return np.concatenate((states, commands), axis=1)
 
     def _bridge(self, future: Array, flying: Array) -> None:

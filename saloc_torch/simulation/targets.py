@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.problem import MPCProblem, Solver
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.solvers import SingleMPC
 from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.interfaces import Sighting
 from saloc_torch.simulation.plants import NominalPlant, at_rest
@@ -59,7 +60,7 @@ class Sensor:
 class DroneTarget:
     """A nominal drone that flies a scenario with an MPC of its own, from rest."""
 
-    def __init__(self, scenario: Scenario, problem: MPCProblem, solver: Solver, sensor: Sensor) -> None:
+    def __init__(self, scenario: Scenario, problem: MPCProblem, solver: SingleMPC, sensor: Sensor) -> None:
         self.start = np.asarray(scenario.start(), dtype=float)
         self._scenario, self._solver, self._sensor = scenario, solver, sensor
         self._drone, self._model = NominalPlant(at_rest(self.start), problem.model), problem.model

@@ -107,7 +107,7 @@ import json, numpy as np
 from saloc_torch import AcadosMPC
 mpc = AcadosMPC()
 commands = [mpc.command(np.full(9, 0.1), np.ones((11, 6))).tolist() for _ in range(3)]
-print(json.dumps([type(mpc._binding).__name__, commands, mpc.plan().tolist()]))
+print(json.dumps([type(mpc._mpc.solver).__name__, commands, mpc.plan().tolist()]))
 """
 
 
@@ -159,7 +159,7 @@ def test_a_users_own_acados_template_gives_what_the_direct_calls_give(tmp_path):
 def test_problems_that_share_a_compiled_solver_keep_their_own_bounds():
     state, reference = random_problem(2, 3)
     tight, usual = AcadosMPC(MPCProblem(max_tilt=0.1)), AcadosMPC()
-    assert tight._folder == usual._folder
+    assert tight._mpc.solver.folder == usual._mpc.solver.folder
     assert np.abs(tight.command(state, reference)[:2]).max() == pytest.approx(0.1, abs=1e-5)
     assert np.abs(usual.command(state, reference)[:2]).max() > 0.2
 

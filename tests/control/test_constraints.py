@@ -195,7 +195,7 @@ def test_gradients_through_constraints_that_bind_equal_finite_differences():
 
 def test_a_tracker_dodges_an_obstacle_that_its_user_moves_at_it(monkeypatch, tmp_path):
     tracker, state, gaps = Tracker("hold", obstacles=[], out=tmp_path), np.eye(9)[2], []
-    monkeypatch.setattr("saloc_torch.control.acados.mpc.solver_folder", None)
+    monkeypatch.setattr("saloc_torch.control.acados.bindings.solver_folder", None)
     for tick in range(200):
         tracker.obstacles = [{"at": np.array([1.5 - 0.8 * 0.02 * tick, 0]), "radius": 0.3}]
         tracker.observe(0.02 * tick, [0, 0, 1])

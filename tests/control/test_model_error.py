@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 
-from saloc_torch.control.acados.mpc import AcadosMPC
-from saloc_torch.control.learning.dead_reckoning import Reckoner
+from saloc_torch.control.controller import Controller
+from saloc_torch.control.delay import DelayCompensator
 from saloc_torch.control.learning.model_error import thrust_direction, tilt_towards
-from saloc_torch.control.learning.mpc import LearningMPC
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.steering import PlainMPC
 from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command
-from saloc_torch.sightings import TICK, Forecast
+from saloc_torch.sightings import TICK
 from saloc_torch.simulation.plants import DelayedPlant, NominalPlant, at_rest
 from saloc_torch.simulation.scenarios import Lemniscate
 
@@ -26,43 +24,45 @@ def follow(controller, model, latency=0.0, seconds=10):
     for time in np.arange(0, seconds, TICK):
         reference = curve.reference(time + 0.1 * np.arange(11), None, None)
         errors.append(np.linalg.norm(plant.state()[:3] - reference[0, :3]))
-        plant.apply(controller.command(time, plant.state(), Forecast(reference)))
+        plant.apply(controller.command(time, plant.state()[None], reference[None])[0])
     return np.array(errors)
 
 
 def test_it_finds_the_mass_drag_wind_and_lag_through_a_late_link():
-    controller = LearningMPC(AcadosMPC(), PROBLEM, latency=0.07)
+    controller = Controller(PROBLEM, learn_model=True, latency=0.07)
     errors = follow(controller, ACTUAL, latency=0.07)
-    learned = controller.model
+    learned = controller.model()
     assert learned.mass == pytest.approx(ACTUAL.mass, rel=0.005)
     assert learned.drag == pytest.approx(ACTUAL.drag, abs=0.04)
     assert learned.push == pytest.approx(ACTUAL.push, abs=0.03)
     assert learned.attitude_lag == pytest.approx(ACTUAL.attitude_lag, abs=0.015)
     assert errors[-200:].mean() < 0.025
-    assert follow(PlainMPC(AcadosMPC(), PROBLEM), ACTUAL, latency=0.07)[-200:].mean() > 0.2
+    assert follow(Controller(PROBLEM), ACTUAL, latency=0.07)[-200:].mean() > 0.2
 
 
 def test_on_the_right_model_it_flies_as_the_plain_mpc_does():
-    learning = follow(LearningMPC(AcadosMPC(), PROBLEM), PROBLEM.model, seconds=3)
-    assert learning == pytest.approx(
-        follow(PlainMPC(AcadosMPC(), PROBLEM), PROBLEM.model, seconds=3), abs=1e-3
-    )
+    learning = follow(Controller(PROBLEM, learn_model=True), PROBLEM.model, seconds=3)
+    assert learning == pytest.approx(follow(Controller(PROBLEM), PROBLEM.model, seconds=3), abs=1e-3)
 
 
 def test_compensation_keeps_a_very_late_loop_stable():
-    controller = LearningMPC(AcadosMPC(), PROBLEM, latency=0.2)
+    controller = Controller(PROBLEM, learn_model=True, latency=0.2)
     assert follow(controller, ACTUAL, latency=0.2, seconds=8)[-100:].max() < 0.05
-    assert follow(PlainMPC(AcadosMPC(), PROBLEM), ACTUAL, latency=0.2, seconds=8)[-100:].max() > 0.2
+    assert follow(Controller(PROBLEM), ACTUAL, latency=0.2, seconds=8)[-100:].max() > 0.2
 
 
 def test_dead_reckoning_flies_the_commands_again():
-    plant, reckoner, random = NominalPlant(np.zeros(9), ACTUAL), Reckoner(ACTUAL), np.random.default_rng(0)
-    reckoner.measured(0.0, plant.state())
+    plant, compensator, random = (
+        NominalPlant(np.zeros(9), ACTUAL),
+        DelayCompensator(ACTUAL),
+        np.random.default_rng(0),
+    )
+    compensator.measured(0.0, plant.state())
     for tick in range(400):
         command = HOVER + random.normal(0, 0.05, 4) * (1, 1, 0, 1)
-        reckoner.commanded(tick * TICK, command)
+        compensator.commanded(tick * TICK, command)
         plant.apply(command)
-        assert reckoner.state_at((tick + 1) * TICK) == pytest.approx(plant.state(), abs=1e-6)
+        assert compensator.state_at((tick + 1) * TICK) == pytest.approx(plant.state(), abs=1e-6)
 
 
 def test_tilt_and_thrust_direction_are_inverses():

@@ -12,7 +12,6 @@ import saloc_torch
 from saloc_torch import DroneModel, MPCProblem, RunSettings, SalocError
 from saloc_torch.control.noise import NoiseMeter
 from saloc_torch.control.solvers import make_solver
-from saloc_torch.sightings import Sample
 
 HEAVY = {"model": {"mass": 1.5}, "max_thrust": 0.4776 * 1.5 / 0.028}
 
@@ -113,12 +112,13 @@ def test_agile_settles_on_a_drone_that_it_knows_badly_and_that_obeys_late(plant)
 
 @pytest.mark.parametrize("noise", [0.002, 0.05])
 def test_noise_is_measured_at_uneven_times_and_through_outliers(noise):
-    random, meter = np.random.default_rng(0), NoiseMeter()
+    random, meter = np.random.default_rng(0), NoiseMeter(1)
     times = random.uniform(0.005, 0.04, 100).cumsum()
     positions = np.stack((2 * times, np.sin(times), 0 * times), axis=1) + random.normal(0, noise, (100, 3))
     positions[[50, 70]], positions[80] = 100, np.nan
-    meter.add(list(map(Sample, times, positions)))
-    assert meter.noise == pytest.approx(noise, rel=0.2)
+    for time, position in zip(times, positions, strict=True):
+        meter.add(time[None], position[None])
+    assert meter.noise()[0] == pytest.approx(noise, rel=0.2)
 
 
 def test_the_change_weight_acts_alike_in_a_rollout_and_in_real_time():

@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
-from saloc_torch.control.differentiable.solver import TorchSolver
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.solvers import make_solver
 from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command, rk4
 from saloc_torch.errors import SalocError
 
@@ -186,7 +186,7 @@ def test_both_torch_solvers_import_without_casadi():
 
 def test_real_time_solver_settles_on_the_solution_for_the_model_it_was_given():
     weights = {"state_weights": WINDY.state_weights, "command_weights": WINDY.command_weights}
-    solver = TorchSolver(MPCProblem(horizon=WINDY.horizon, **weights))
+    solver = make_solver("torch", MPCProblem(horizon=WINDY.horizon, **weights))
     solver.set_model(WINDY.model)
     state, reference = problems(10, 1.0, WINDY.horizon)
     plan = DifferentiableMPC(WINDY).solve(state, reference)
@@ -200,7 +200,7 @@ def test_real_time_solver_settles_on_the_solution_for_the_model_it_was_given():
 @pytest.mark.parametrize("poison", [np.nan, np.inf])
 def test_real_time_solver_hovers_after_a_failure_and_then_starts_afresh(poison):
     state, reference = (each[0].numpy() for each in problems(1))
-    solver = TorchSolver(MPCProblem())
+    solver = make_solver("torch", MPCProblem())
     first = solver.command(state, reference)
     assert solver.command(state, reference + poison).tolist() == hover_command(DroneModel().parameters)
     np.testing.assert_array_equal(solver.command(state, reference), first)

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 import torch
 
-from saloc_torch.control.acados.mpc import AcadosMPC
 from saloc_torch.flight.follower import Follower
 from saloc_torch.flight.guardian.signals import ECHO
 from saloc_torch.flight.link.status import Status
@@ -171,15 +170,11 @@ def test_failing_code_lands_the_drone(world, monkeypatch, owner, method, replace
 
 
 def test_repeated_solver_failure_lands_the_drone(world, monkeypatch):
-    command, solve, flying = AcadosMPC.command, Follower._solve, []
-    monkeypatch.setattr(
-        Follower, "_solve", lambda self, *rest: (flying.append(self.solver), solve(self, *rest))[1]
-    )
+    def failing(self, states, *rest):
+        return solve(self, states * math.nan, *rest)
 
-    def fail_if_flying(solver, state, *rest):
-        return command(solver, state * (math.nan if solver in flying else 1), *rest)
-
-    world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(AcadosMPC, "command", fail_if_flying))
+    solve = Follower._solve_ahead
+    world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(Follower, "_solve_ahead", failing))
     drone = awkward(world)
     outcome = world.fly(drone, duration=10)
     assert outcome.ending == ("aborted", "The pursuer's solver is failing.")

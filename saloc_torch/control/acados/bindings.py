@@ -1,194 +1,192 @@
-"""Two ways to call a generated solver: through acados' Python class, or straight into the wheel's C."""
+"""Two ways to call a generated solver: straight into the wheel's C, or through acados' Python class.
+
+One solver takes every row in turn, since all that a row keeps is in its `Iteration`.
+"""
 
 import contextlib
 import ctypes
-import functools
 import inspect
 import io
 import weakref
-from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.acados.cache import solver_library
-from saloc_torch.control.acados.generate import MODEL_NAME, Structure, describe, name_json
-from saloc_torch.control.acados.install import Install, load_libraries
+from saloc_torch.control.acados.cache import solver_folder, solver_library
+from saloc_torch.control.acados.generate import LOOP_NAME, MODEL_NAME, Structure, describe, name_json
+from saloc_torch.control.acados.install import find_acados, load_libraries
 from saloc_torch.control.iteration import Iteration
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.vehicles.base import Vehicle
 
 LEAST_WEIGHT = 1e-12  # acados takes the Cholesky factor of W, so a weight of zero needs a floor
-Call = Callable[[], object]
 
 
-class Binding(Iteration):
-    """An iteration whose arrays are tied to a generated solver's fields, by calls that are prepared once."""
+def acados_solver(problem: MPCProblem, iteration: Iteration) -> "Binding":
+    """A solver for this iteration, which is compiled now unless the cache has it."""
+    return (WheelBinding if find_acados().from_wheel else TemplateBinding)(problem, iteration)
 
-    def __init__(self, problem: MPCProblem, folder: Path, install: Install) -> None:
-        super().__init__(problem)
-        self._open(problem, folder, install)
-        size, stages, nodes = self.size, range(self.horizon), range(self.horizon + 1)
-        self._count = len(problem.pursuer.parameter_values)
-        self._parameters = np.zeros((len(nodes), self._count + self.rows[0].size + self.bounds[0].size))
-        self.rows = self._parameters[:, self._count :][:, : self.rows[0].size].reshape(self.rows.shape)
-        self.bounds = self._parameters[:, self._count + self.rows[0].size :]
-        self._nodes = np.zeros_like(self.wanted)
-        self._weights = [np.eye(self.wanted.shape[1]) for _ in stages] + [np.eye(size)]
-        parts = [(k, "x", self._nodes[k, :size]) for k in nodes]
-        parts += [(k, "u", self._nodes[k, size:]) for k in stages]
-        self._send_nodes, self._fetch_nodes = (
-            [tie(*part) for part in parts] for tie in (self._setter, self._getter)
+
+class Binding:
+    """A `Solver` on acados."""
+
+    def __init__(self, problem: MPCProblem, iteration: Iteration) -> None:
+        self._problem, self._iteration, install = problem, iteration, find_acados()
+        self._acados, self._structure = (
+            load_libraries(install),
+            Structure.of(problem, iteration.bounds.shape[2]),
         )
-        self._send_weights = [self._setter(k, "W", self._weights[k]) for k in nodes]
-        self._send_parameters = [
-            self._setter(k, "p", row) for k, row in enumerate(self._parameters) if len(row)
-        ]
-        self._send = [
-            *(self._setter(0, side, self.state) for side in ("lbx", "ubx")),
-            *(self._setter(k, "yref", self.wanted[k, : len(self._weights[k])]) for k in nodes),
-            *(self._send_parameters if self.rows.size else ()),
-        ]
-        self._fetch_command, self._fetched = self._getter(0, "u", self.command), True
-        self._low, self._high = np.zeros((2, self.horizon, len(self.command)))
-        sides = ("lbu", self._low), ("ubu", self._high)
-        self._send_bounds = [self._setter(k, side, bound[k]) for k in stages for side, bound in sides]
+        self.folder = solver_folder(self._structure, install)
+        self._going = np.zeros(len(iteration.states), bool)
+        self._open()
 
-    def solve(self) -> bool:
-        _call(self._send)
-        status, self._fetched = self._solve(), False
-        self._fetch_command()
-        return status == 0
+    def __reduce__(self) -> tuple[Any, ...]:
+        return acados_solver, (self._problem, self._iteration)
 
-    def nodes(self) -> Array:
-        if not self._fetched:
-            _call(self._fetch_nodes)
-            self._fetched = True
-        return self._nodes
-
-    def start_from(self, nodes: Array) -> None:
-        self._nodes[:], self._fetched = nodes, True
-        _call(self._send_nodes)
-
-    def set_weights(self, weights: Array) -> None:
-        for matrix, diagonal in zip(self._weights, np.maximum(weights, LEAST_WEIGHT), strict=True):
-            matrix.reshape(-1)[:: len(matrix) + 1] = diagonal[: len(matrix)]
-        _call(self._send_weights)
-
-    def set_bounds(self, low: Array, high: Array) -> None:
-        self._low[:], self._high[:] = low, high
-        _call(self._send_bounds)
-
-    def set_model(self, model: Vehicle) -> None:
-        self._parameters[:, : self._count] = model.parameter_values
-        _call(self._send_parameters)
+    def solve(self, going: Array) -> Array:
+        self._going[:], row = going, 0
+        while (row := self._solve_from(row)) < len(going):
+            self._going[row] = False
+            self._open()  # acados' own reset does not clear the memory of a fully condensed QP
+        return self._going.copy()
 
     def solve_time(self) -> float:
         """Seconds that acados says the last solve took."""
         raise NotImplementedError
 
-    def _open(self, problem: MPCProblem, folder: Path, install: Install) -> None:
+    def _open(self) -> None:
+        """Make a new solver."""
         raise NotImplementedError
 
-    def _setter(self, stage: int, field: str, array: Array) -> Call:
-        raise NotImplementedError
-
-    def _getter(self, stage: int, field: str, array: Array) -> Call:
-        raise NotImplementedError
-
-    def _solve(self) -> int:
+    def _solve_from(self, first: int) -> int:
+        """Solve the rows from `first` on that are going. Gives the first that fails, or else R."""
         raise NotImplementedError
 
 
-class TemplateBinding(Binding):
-    """For the user's own acados, whose C signatures vary from release to release."""
-
-    def _open(self, problem: MPCProblem, folder: Path, install: Install) -> None:
-        import acados_template
-
-        with contextlib.redirect_stdout(io.StringIO()):
-            ocp = describe(acados_template, Structure.of(problem), folder)
-            options = name_json(acados_template, ocp, folder) | {"build": False, "generate": False}
-            # New releases would otherwise build again at will, outside the cache's lock.
-            if "check_reuse_possible" in inspect.signature(acados_template.AcadosOcpSolver).parameters:
-                options["check_reuse_possible"] = False
-            self._solver = acados_template.AcadosOcpSolver(ocp, **options)
-
-    def _setter(self, stage: int, field: str, array: Array) -> Call:
-        return functools.partial(
-            self._solver.cost_set if field == "W" else self._solver.set, stage, field, array
-        )
-
-    def _getter(self, stage: int, field: str, array: Array) -> Call:
-        solver = self._solver
-        return lambda: np.copyto(array, solver.get(stage, field))
-
-    def _solve(self) -> int:
-        return int(self._solver.solve())
-
-    def solve_time(self) -> float:
-        return float(np.sum(self._solver.get_stats("time_tot")))
+class _Batch(ctypes.Structure):
+    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 22))
 
 
 class WheelBinding(Binding):
-    """For the wheel's acados 0.2.2. It is called directly, as the Python class costs more than the solve."""
+    """For the wheel's acados 0.2.2. The loop over rows is bindings.c."""
 
-    def _open(self, problem: MPCProblem, folder: Path, install: Install) -> None:
-        self._acados = load_libraries(install)
-        self._generated = ctypes.CDLL(str(solver_library(folder)))
-        self._capsule = self._pointer("create_capsule")
-        if status := self._function("create")(self._capsule):
+    def _open(self) -> None:
+        generated, it = ctypes.CDLL(str(solver_library(self.folder))), self._iteration
+
+        def function(name: str) -> Any:
+            return getattr(generated, f"{MODEL_NAME}_acados_{name}")
+
+        def pointer(name: str, *arguments: ctypes.c_void_p) -> ctypes.c_void_p:
+            function(name).restype = ctypes.c_void_p
+            return ctypes.c_void_p(function(name)(*arguments))
+
+        capsule = pointer("create_capsule")
+        if status := function("create")(capsule):
             raise RuntimeError(f"acados could not create its solver: status {status}.")
-        weakref.finalize(self, _free, self._generated, self._capsule).atexit = False
-        self._config, self._dims, self._inputs, self._outputs, self._nlp = (
-            self._pointer(f"get_nlp_{part}", self._capsule)
-            for part in ("config", "dims", "in", "out", "solver")
+        parts = [pointer(f"get_nlp_{part}", capsule) for part in ("config", "dims", "in", "out")]
+        fields = "cost_model_set", "constraints_model_set", "out_set", "out_get"
+        functions = [
+            *(getattr(self._acados, f"ocp_nlp_{name}") for name in fields),
+            *map(function, ("update_params", "solve")),
+        ]
+        arrays = (
+            it.states,
+            it.nodes,
+            it.wanted,
+            it.weights,
+            it.low,
+            it.high,
+            it.parameters,
+            it.rows,
+            it.bounds,
+            it.slacks,
+            self._going,
         )
-        self._step = self._function("solve")
+        self._batch = batch = _Batch(
+            (
+                *it.low.shape[:2],
+                it.states.shape[1],
+                it.low.shape[2],
+                it.parameters.shape[1],
+                it.bounds.shape[2],
+            ),
+            (
+                *(ctypes.cast(each, ctypes.c_void_p) for each in (capsule, *parts, *functions)),
+                *(array.ctypes.data for array in arrays),
+            ),
+        )
+        weakref.finalize(batch, _free, generated, capsule).atexit = False
+        self._address, self._loop = (
+            ctypes.c_void_p(ctypes.addressof(batch)),
+            ctypes.CDLL(str(self.folder / LOOP_NAME)).solve_rows,
+        )
+        self._statistics = parts[0], pointer("get_nlp_solver", capsule)
 
-    def _setter(self, stage: int, field: str, array: Array) -> Call:
-        if field == "p":
-            update = self._function("update_params")
-            return functools.partial(update, self._capsule, stage, _address(array), len(array))
-        if field in ("x", "u"):
-            return self._tied("ocp_nlp_out_set", self._outputs, stage, field, array)
-        part = "cost" if field in ("yref", "W") else "constraints"
-        return self._tied(f"ocp_nlp_{part}_model_set", self._inputs, stage, field, array)
-
-    def _getter(self, stage: int, field: str, array: Array) -> Call:
-        return self._tied("ocp_nlp_out_get", self._outputs, stage, field, array)
-
-    def _tied(self, function: str, part: ctypes.c_void_p, stage: int, field: str, array: Array) -> Call:
-        arguments = self._config, self._dims, part, stage, field.encode(), _address(array)
-        return functools.partial(getattr(self._acados, function), *arguments)
-
-    def _function(self, name: str) -> "ctypes._NamedFuncPointer":
-        return getattr(self._generated, f"{MODEL_NAME}_acados_{name}")
-
-    def _pointer(self, name: str, *arguments: ctypes.c_void_p) -> ctypes.c_void_p:
-        function = self._function(name)
-        function.restype = ctypes.c_void_p
-        return ctypes.c_void_p(function(*arguments))
-
-    def _solve(self) -> int:
-        return self._step(self._capsule)
+    def _solve_from(self, first: int) -> int:
+        return self._loop(self._address, first)
 
     def solve_time(self) -> float:
         seconds = ctypes.c_double()
-        self._acados.ocp_nlp_get(self._config, self._nlp, b"time_tot", ctypes.byref(seconds))
+        self._acados.ocp_nlp_get(*self._statistics, b"time_tot", ctypes.byref(seconds))
         return seconds.value
-
-
-def _call(calls: list[Call]) -> None:
-    for call in calls:
-        call()
-
-
-def _address(row: Array) -> ctypes.c_void_p:
-    return ctypes.c_void_p(row.ctypes.data)
 
 
 def _free(generated: ctypes.CDLL, capsule: ctypes.c_void_p) -> None:
     for step in ("free", "free_capsule"):
         getattr(generated, f"{MODEL_NAME}_acados_{step}")(capsule)
+
+
+class TemplateBinding(Binding):
+    """For the user's own acados, whose C signatures vary from release to release."""
+
+    def _open(self) -> None:
+        import acados_template
+
+        with contextlib.redirect_stdout(io.StringIO()):
+            ocp = describe(acados_template, self._structure, self.folder)
+            options = name_json(acados_template, ocp, self.folder) | {"build": False, "generate": False}
+            # New releases would otherwise build again at will, outside the cache's lock.
+            if "check_reuse_possible" in inspect.signature(acados_template.AcadosOcpSolver).parameters:
+                options["check_reuse_possible"] = False
+            self._solver = acados_template.AcadosOcpSolver(ocp, **options)
+        self._held: dict[str, Array] = {}
+
+    def _solve_from(self, first: int) -> int:
+        it, solver, (size, horizon) = (
+            self._iteration,
+            self._solver,
+            (self._structure.states, self._structure.horizon),
+        )
+        for row in (first + np.flatnonzero(self._going[first:])).tolist():
+            nodes, model = it.nodes[row], np.tile(it.parameters[row], (horizon + 1, 1))
+            fields = {
+                "lbx": it.states[row, None], "ubx": it.states[row, None],
+                "x": nodes[:, :size], "u": nodes[:-1, size:], "lbu": it.low[row], "ubu": it.high[row],
+                "yref": it.wanted[row], "W": np.maximum(it.weights[row], LEAST_WEIGHT),
+                "p": np.hstack((model, it.rows[row].reshape(horizon + 1, -1), it.bounds[row])),
+            }  # fmt: skip
+            for field, stages in fields.items():
+                if stages.size and not np.array_equal(stages, self._held.get(field, ())):
+                    self._send(field, stages)
+            if solver.solve():
+                return row
+            for field in "xu":
+                fields[field][:] = self._held[field] = np.array(
+                    [solver.get(k, field) for k in range(len(fields[field]))]
+                )
+            if not np.isfinite(nodes).all():
+                return row
+        return len(self._going)
+
+    def _send(self, field: str, stages: Array) -> None:
+        self._held[field] = stages = stages.copy()
+        for stage, values in enumerate(stages):
+            if stage == self._structure.horizon and field in ("yref", "W"):
+                values = values[: self._structure.states]
+            if field == "W":
+                self._solver.cost_set(stage, field, np.diag(values))
+            else:
+                self._solver.set(stage, field, values)
+
+    def solve_time(self) -> float:
+        return float(np.sum(self._solver.get_stats("time_tot")))

@@ -22,7 +22,8 @@ SEAL = "seal.sha256"  # written last, so a folder without a matching one was nev
 
 def solver_folder(mpc: generate.Structure, install: Install) -> Path:
     """The folder of a compiled solver for this problem, built now if it is missing or damaged."""
-    sources = [Path(str(module.__file__)).read_text(encoding="utf-8") for module in (tracing, generate)]
+    files = *(Path(str(module.__file__)) for module in (tracing, generate)), generate.LOOP_SOURCE
+    sources = [file.read_text(encoding="utf-8") for file in files]
     key = repr((mpc, install.fingerprint(), casadi_version(), platform.machine(), sources))
     folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:20]
     try:
@@ -47,7 +48,8 @@ def _digest(folder: Path) -> bytes | None:
     library, description = solver_library(folder), folder / generate.JSON_NAME
     if library is None or not description.exists():
         return None
-    return hashlib.sha256(library.read_bytes() + description.read_bytes()).hexdigest().encode()
+    files = library, description, *folder.glob(generate.LOOP_NAME)
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest().encode()
 
 
 def _is_sealed(folder: Path) -> bool:

@@ -7,7 +7,9 @@ import inspect
 import json
 import os
 import pickle
+import shlex
 import shutil
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -17,12 +19,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saloc_torch.control.acados.install import find_acados
-from saloc_torch.control.constraints import NEAREST
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.tracing import Program
 
 MODEL_NAME = "saloc_mpc"
 JSON_NAME = "solver.json"
+LOOP_NAME, LOOP_SOURCE = "rows.so", Path(__file__).with_name("bindings.c")
 ROW_UNIT = 1000.0  # a half-space is divided by this and its price multiplied, which suits HPIPM's tolerances
 NO_UPPER_BOUND = 1000.0
 
@@ -38,9 +40,9 @@ class Structure(NamedTuple):
     step: float
 
     @classmethod
-    def of(cls, problem: MPCProblem) -> "Structure":
-        vehicle, count = problem.pursuer, NEAREST * problem.is_constrained
-        sizes = len(vehicle.states), len(vehicle.commands), count
+    def of(cls, problem: MPCProblem, half_spaces: int = 0) -> "Structure":
+        vehicle = problem.pursuer
+        sizes = len(vehicle.states), len(vehicle.commands), half_spaces
         return cls(vehicle.equations[0], *sizes, int(problem.horizon), float(problem.step))
 
 
@@ -120,6 +122,11 @@ def generate(problem: Structure, folder: Path) -> None:
         ocp = describe(acados_template, problem, code)
         acados_template.AcadosOcpSolver.generate(ocp, **name_json(acados_template, ocp, code))
         acados_template.AcadosOcpSolver.build(str(code))
+        if install.from_wheel:
+            compiler = shlex.split(os.environ.get("CC") or "cc")
+            subprocess.run(
+                [*compiler, "-O2", "-shared", "-fPIC", LOOP_SOURCE, "-o", code / LOOP_NAME, "-lm"], check=True
+            )
         shutil.copytree(code, folder, dirs_exist_ok=True)
     # Before 0.6, acados finds a solver by the folder that its JSON names.
     before, after = (json.dumps(str(path))[1:-1] for path in (code, folder))

@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from saloc_torch.control.constraints import Balls
 from saloc_torch.control.differentiable.box_qp import restricted, times
 from saloc_torch.control.differentiable.newton import minimise
-from saloc_torch.control.differentiable.penalty import Penalty
+from saloc_torch.control.differentiable.penalty import Penalty, by_row, with_rows
 from saloc_torch.control.differentiable.shooting import Shooting, costates
 from saloc_torch.control.differentiable.step_map import step_map, stepped
 from saloc_torch.control.vehicles.tracing import Program
@@ -28,19 +27,17 @@ class Solve(torch.autograd.Function):
         wanted: Tensor,
         weights: Tensor,
         model: Tensor,
-        centres: Tensor | None,
-        radii: Tensor | None,
-        balls: Balls | None,
+        regions: list[Any],
         guess: Tensor | None,
         mpc: Any,
+        *parts: Tensor,
     ) -> tuple[Tensor, Tensor]:
         low, high = (state.new_tensor(bound).repeat(mpc.problem.horizon) for bound in mpc.problem.bounds)
         ctx.dynamics, ctx.dt = mpc.problem.pursuer.equations[0], mpc.problem.step
         step = step_map(ctx.dynamics, tuple(model.tolist()), ctx.dt, state.dtype, state.device)
-        if balls and centres is not None and radii is not None:
-            balls = balls._replace(centres=centres.detach(), radii=radii.detach())
+        regions = with_rows(regions, [part.detach() for part in parts])
         ctx.problem = problem = Shooting(
-            step, state.detach(), wanted.detach(), weights.detach(), low, high, balls
+            step, state.detach(), wanted.detach(), weights.detach(), low, high, regions
         )
         nodes, converged = minimise(
             problem, guess, mpc.tolerance or TOLERANCES[state.dtype], mpc.max_iterations
@@ -72,30 +69,24 @@ class Solve(torch.autograd.Function):
             stages = (nodes[:, :-1], shift[:, :-1], local.costates[:, 1:], costate_shift[:, 1:])
             by_model = _model_gradient(ctx.dynamics, model, ctx.dt, *stages)
         by_wanted, by_weights = -problem.weights * shift, (nodes - problem.wanted) * shift
-        by_balls = (
-            list(map(all_rows, _ball_gradients(problem, nodes, shift))) if problem.balls else [None, None]
-        )
+        by_regions = _region_gradients(problem, nodes, shift) if any(ctx.needs_input_grad[7:]) else None
         return (
             *map(all_rows, (costate_shift[:, 0], by_wanted, by_weights)),
             by_model,
-            *by_balls,
-            None,
-            None,
-            None,
+            *[None] * 3,
+            *(map(all_rows, by_regions) if by_regions else [None] * len(by_row(problem.regions))),
         )
 
 
-def _ball_gradients(problem: Shooting, nodes: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
-    """∂/∂centres and ∂/∂radii of the penalty's slopes·shift."""
-    assert problem.balls
+def _region_gradients(problem: Shooting, nodes: Tensor, shift: Tensor) -> tuple[Tensor, ...]:
+    """The derivatives of the penalty's slopes·shift by the regions' own tensors."""
     with torch.enable_grad():
-        centres, radii = (
-            part.detach().requires_grad_() for part in (problem.balls.centres, problem.balls.radii)
+        size, parts = (
+            problem.state.shape[1],
+            [part.detach().requires_grad_() for part in by_row(problem.regions)],
         )
-        size, balls = problem.state.shape[1], problem.balls._replace(centres=centres, radii=radii)
-        return torch.autograd.grad(
-            Penalty.at(balls, nodes[..., :size]).slopes(), (centres, radii), shift[..., :size]
-        )
+        slopes = Penalty(with_rows(problem.regions, parts), nodes[..., :size]).slopes()
+        return torch.autograd.grad(slopes, parts, shift[..., :size], materialize_grads=True)
 
 
 def _model_gradient(

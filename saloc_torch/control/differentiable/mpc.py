@@ -2,16 +2,19 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from saloc_torch.control.constraints import Constraints
+from saloc_torch.arrays import Array
+from saloc_torch.control.constraints import MARGIN, Surroundings, constraints_of, limits
 from saloc_torch.control.differentiable.implicit import TOLERANCES, Solve
+from saloc_torch.control.differentiable.penalty import by_row
 from saloc_torch.control.differentiable.shooting import node_weights
 from saloc_torch.control.goal import Goal
+from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel
 from saloc_torch.errors import SalocError, check_count, check_positive
@@ -69,8 +72,8 @@ class DifferentiableMPC(nn.Module):
                     f"A vehicle's parameter cannot be named {name}, which the MPC's module uses."
                 )
             self.register_parameter(name, _frozen(value))
-        self._goal = Goal(problem)
-        self._constraints = Constraints(problem) if problem.is_constrained else None
+        self._goal, self._constraints = Goal(problem), constraints_of(problem)
+        self._obstacles = Bodies.placed(problem.obstacles or (), None, problem.times)
 
     def forward(
         self, state: Tensor, reference: Tensor, target: Tensor | None = None, radius: Tensor | None = None
@@ -106,65 +109,92 @@ class DifferentiableMPC(nn.Module):
         The problem's `change_weight` acts only if the `last` command (..., 4) is given.
         """
         self._check(state=state, reference=reference, guess=guess, target=target, radius=radius, last=last)
+        lead = state.shape[:-1]
+
+        def rows(part: Tensor | None) -> Any:
+            return None if part is None else part.reshape(math.prod(lead), *part.shape[len(lead) :])
+
+        around = Surroundings(rows(target), rows(radius), obstacles=self._obstacles)
         with torch.autocast(state.device.type, enabled=False):
-            return self._solve(state, reference, guess, target, radius, last)
+            plan = self._solve(rows(state), rows(reference), around, rows(guess), rows(last), None, lead)[0]
+        return Plan(*(part.reshape((*lead, *part.shape[1:])) for part in plan))
+
+    def solve_among(
+        self,
+        state: Tensor,
+        reference: Tensor,
+        around: Surroundings,
+        guess: Tensor | None,
+        last: Tensor,
+        factors: tuple[Array, Array],
+    ) -> tuple[Plan, Tensor]:
+        """`solve` for R rows, with `factors` (R,) on the command weights and the change weight.
+
+        Also gives by how much (R,) the state or the plan breaks a constraint.
+        """
+        self._check(state=state, reference=reference, target=around.target, radius=around.radius)
+        with torch.autocast(state.device.type, enabled=False):
+            plan, breach, regions = self._solve(
+                state, reference, around, guess, last, factors, state.shape[:1]
+            )
+        with torch.no_grad():
+            crossed = [-each.gaps(plan.states.to(breach))[0][:, 1:].amin((1, 2)) - MARGIN for each in regions]
+            return plan, torch.stack((breach, *crossed)).amax(0).to(state)
 
     def _solve(
         self,
         state: Tensor,
         reference: Tensor,
+        around: Surroundings,
         guess: Tensor | None,
-        target: Tensor | None,
-        radius: Tensor | None,
         last: Tensor | None,
-    ) -> Plan:
+        factors: tuple[Array, Array] | None,
+        lead: torch.Size,
+    ) -> tuple[Plan, Tensor, list[Any]]:
         problem, (dynamics, rest_command) = self.problem, self.problem.pursuer.equations
-        given, (*lead, size) = state, state.shape
-        if self._constraints and state.device.type != "mps":
-            state, reference = state.double(), reference.double()  # float32 cannot hold so stiff a penalty
-            target, radius = (None if part is None else part.double() for part in (target, radius))
+        given, (count, size) = state, state.shape
+        if self._constraints and state.device.type != "mps":  # float32 cannot hold so stiff a penalty
+            state, reference, around = (_in_double(part) for part in (state, reference, around))
+
+        def rows(weights: Tensor, factor: int | None = None) -> Tensor:
+            weights = weights.to(state).expand(*lead, -1).reshape(count, weights.shape[-1])
+            return (
+                weights
+                if factors is None or factor is None
+                else weights * state.new_tensor(factors[factor])[:, None]
+            )
+
         parameters = [getattr(self, name).flatten().to(state) for name in problem.pursuer.named_parameters]
         model = torch.cat((state.new_zeros(0), *parameters))
-        weights = node_weights(self.state_weights, self.command_weights, problem.horizon, problem.step)
+        weights = node_weights(
+            rows(self.state_weights), rows(self.command_weights, 0), problem.horizon, problem.step
+        )
         rest = torch.stack(rest_command([state.new_zeros(()), *model], torch))
         # Planning from the origin keeps float32 accurate far from it, where the model is the same everywhere.
         movable = [i < problem.pursuer.dim and not dynamics.reads(i) for i in range(size + len(rest))]
         origin = (pad(state.detach(), (0, len(rest))) * state.new_tensor(movable)).unsqueeze(-2)
-        wanted = self._goal(state, reference, target) + pad(rest, (size, 0))
-
-        def batched(part: Tensor, *shape: int) -> Tensor:
-            return part.expand(*lead, *shape).reshape(math.prod(lead), *shape)
-
-        balls = centres = radii = None
-        if self._constraints:
-            balls, wanted, _ = self._constraints.at(state, wanted, target, radius)
-            centres = -balls.offsets(origin[..., :size].expand(*lead, problem.horizon + 1, size))
-            centres, radii = batched(centres, *centres.shape[-3:]), batched(balls.radii, *balls.scales.shape)
+        wanted = self._goal(state, reference, around) + pad(rest, (size, 0))
+        regions, wanted, breach = limits(self._constraints, state, wanted, around)
         if last is not None and problem.change_weight:
-            wanted, weights = self._held_near(last.to(state), wanted, weights.to(state))
+            wanted, weights = self._held_near(
+                last.to(state), wanted, weights, rows(self.change_weight[..., None], 1)
+            )
+        moved = [region.about(origin[:, 0, :size]) for region in regions]
+        guess = None if guess is None else guess.detach().to(state).nan_to_num().flatten(1)
+        parts = (part.expand(count, *part.shape[1:]) for part in by_row(moved))
         nodes, converged = Solve.apply(
-            batched(state - origin[..., 0, :size], size),
-            batched(wanted - origin, *wanted.shape[-2:]),
-            batched(weights.to(state), *wanted.shape[-2:]),
-            model,
-            centres,
-            radii,
-            balls,
-            None
-            if guess is None
-            else guess.detach().to(state).nan_to_num().reshape(-1, len(rest) * problem.horizon),
-            self,
+            state - origin[:, 0, :size], wanted - origin, weights, model, moved, guess, self, *parts
         )
-        states, commands = (nodes.view_as(wanted) + origin).to(given).split((size, len(rest)), dim=-1)
-        return Plan(commands[..., :-1, :], states, converged.view(lead))
+        states, commands = (nodes + origin).to(given).split((size, len(rest)), dim=-1)
+        return Plan(commands[:, :-1], states, converged), breach, regions
 
-    def _held_near(self, last: Tensor, wanted: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    def _held_near(
+        self, last: Tensor, wanted: Tensor, weights: Tensor, change_weight: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """The wanted nodes and weights of one square that equals theirs plus the change of command's."""
         problem, first = self.problem, (len(self.problem.state_weights), 0, 0, self.problem.horizon)
         units = last.new_tensor(problem.pursuer.command_units())
-        pull = pad(
-            (2 * problem.step * self.change_weight.to(last)[..., None] / units.square()).unsqueeze(-2), first
-        )
+        pull = pad((2 * problem.step * change_weight / units.square()).unsqueeze(-2), first)
         share = pull / (weights + pull).clamp(min=1e-12)
         return wanted + share * (pad(last.unsqueeze(-2), first) - wanted), weights + pull
 
@@ -196,6 +226,12 @@ class DifferentiableMPC(nn.Module):
                 f"The MPC's {', '.join(names)} must stay above 0, and its state_weights at least 0: "
                 "clamp them after each optimiser step."
             )
+
+
+def _in_double(part: Any) -> Any:
+    if isinstance(part, tuple):
+        return type(part)(*map(_in_double, part))
+    return part.double() if isinstance(part, Tensor) and part.is_floating_point() else part
 
 
 def _frozen(value: float | tuple[float, ...]) -> nn.Parameter:

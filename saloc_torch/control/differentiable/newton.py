@@ -19,9 +19,11 @@ def minimise(
     problem: Shooting, guess: Tensor | None, tolerance: float, max_iterations: int
 ) -> tuple[Tensor, Tensor]:
     """The best plans, and for each whether a Newton step fell below `tolerance`."""
-    if (balls := problem.balls) and guess is None:
+    if problem.regions and guess is None:
         for share in SOFTER:
-            softer = replace(problem, balls=balls._replace(scales=share * balls.scales))
+            softer = replace(
+                problem, regions=[each._replace(scale=share * each.scale) for each in problem.regions]
+            )
             guess = problem.commands(_iterate(softer, guess, SOFTER_TOLERANCE, SOFTER_ITERATIONS)[0])
     return _iterate(problem, guess, tolerance, max_iterations)
 

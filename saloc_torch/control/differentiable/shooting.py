@@ -3,15 +3,16 @@
 A plan is held as nodes (B, N + 1, n + m): each state with its command. The last command is padding.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from saloc_torch.control.constraints import Balls
 from saloc_torch.control.differentiable.box_qp import times
-from saloc_torch.control.differentiable.penalty import Penalty
+from saloc_torch.control.differentiable.penalty import Penalty, by_row, with_rows
 from saloc_torch.control.differentiable.step_map import StepMap
 
 
@@ -70,16 +71,15 @@ class Shooting:
     weights: Tensor
     low: Tensor
     high: Tensor
-    balls: Balls | None = None
-    """Constraints whose penalty is added, with centres and radii for each problem."""
+    regions: Sequence[Any] = ()
+    """The constraints whose penalty is added."""
 
     def rows(self, rows: Tensor) -> "Shooting":
         """Some of the batch's problems."""
-        balls = self.balls and self.balls._replace(
-            centres=self.balls.centres[rows], radii=self.balls.radii[rows]
-        )
         parts = {name: getattr(self, name)[rows] for name in ("state", "wanted", "weights")}
-        return replace(self, balls=balls, **parts)
+        return replace(
+            self, regions=with_rows(self.regions, [part[rows] for part in by_row(self.regions)]), **parts
+        )
 
     def commands(self, nodes: Tensor) -> Tensor:
         """The commands (B, mN) in a plan."""
@@ -94,7 +94,7 @@ class Shooting:
         return torch.stack([*nodes, pad(state, (0, size))], dim=1)
 
     def penalty(self, nodes: Tensor) -> Penalty | None:
-        return Penalty.at(self.balls, nodes[..., : self.state.shape[1]]) if self.balls else None
+        return Penalty(self.regions, nodes[..., : self.state.shape[1]]) if self.regions else None
 
     def cost(self, nodes: Tensor) -> Tensor:
         cost = (self.weights * (nodes - self.wanted).square()).sum((1, 2)) / 2

@@ -1,4 +1,6 @@
-"""The MPC for the closed loop where acados cannot be had."""
+"""The real-time iteration's step in torch: where acados cannot be had, and for commands held long."""
+
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,78 +11,100 @@ from saloc_torch.control.differentiable.box_qp import solve_box_qp, solve_soft_q
 from saloc_torch.control.differentiable.step_map import step_map
 from saloc_torch.control.iteration import Iteration
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.real_time import RealTimeMPC
-from saloc_torch.control.vehicles.base import Vehicle
 
 
-class TorchSolver(RealTimeMPC):
-    """The real-time iteration in torch."""
+class TorchSolver:
+    """A `Solver`. It runs on the CPU: a few small problems a tick gain nothing from a GPU."""
 
-    def __init__(self, problem: MPCProblem, device: str = "cpu") -> None:
-        self.device = torch.device(device)
-        super().__init__(problem)
+    def __init__(self, problem: MPCProblem, iteration: Iteration) -> None:
+        self._problem, self._iteration, size = problem, iteration, len(problem.state_weights)
+        self._sides = np.zeros((len(iteration.low), iteration.low[0].size))
+        self._factors = np.full(iteration.weights.shape[1:], 2 * problem.step)
+        self._factors[-1] = 2 * (np.arange(self._factors.shape[1]) < size)
+        self._steps: dict[tuple[float, ...], Any] = {}
 
-    def _new_iteration(self) -> Iteration:
-        return _TorchIteration(self.problem, self.device)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TorchSolver, (self._problem, self._iteration)
 
+    def solve(self, going: Array, holds: Array | None = None) -> Array:
+        """With `holds` (R,), each row's commands can change only at multiples of that many seconds."""
+        it, rows = self._iteration, np.flatnonzero(going)
+        if len(rows):
+            with torch.inference_mode():
+                it.nodes[rows] = self._stepped(rows, None if holds is None else holds[rows]).numpy()
+        return going & np.isfinite(it.nodes).all((1, 2))
 
-class _TorchIteration(Iteration):
-    def __init__(self, problem: MPCProblem, device: torch.device) -> None:
-        super().__init__(problem)
-        self._problem, self._device = problem, device
-        self._dtype = torch.float32 if device.type == "mps" else torch.float64
-        horizon, size = problem.horizon, problem.horizon * len(self.command)
-        self._side, self._nodes = self._tensor(np.zeros((1, size))), np.zeros_like(self.wanted)
-        # Row by row, the change of each node as an affine function of the change of the commands.
-        self._changes = self._side.new_zeros(*self.wanted.shape, size + 1)
-        self._changes[:-1, self.size :, :-1] = self._tensor(np.eye(size)).view(horizon, -1, size)
-        self._steps = list(zip(self._changes[:-1], self._changes[1:, : self.size], strict=True))
-
-    def solve(self) -> bool:
-        with torch.inference_mode():
-            self._nodes = self._iterate(*map(self._tensor, (self._nodes, self.state, self.wanted)))
-        self.command[:] = self._nodes[0, self.size :]
-        return bool(np.isfinite(self._nodes).all())
-
-    def nodes(self) -> Array:
-        return self._nodes
-
-    def start_from(self, nodes: Array) -> None:
-        self._nodes = nodes
-
-    def set_weights(self, weights: Array) -> None:
-        scaled = 2 * self._problem.step * weights
-        scaled[-1] = 2 * weights[-1] * (np.arange(weights.shape[1]) < self.size)
-        self._weights = self._tensor(scaled).view(-1, 1)
-
-    def set_bounds(self, low: Array, high: Array) -> None:
-        self._low, self._high = self._tensor(low.ravel()), self._tensor(high.ravel())
-
-    def set_model(self, model: Vehicle) -> None:
-        dynamics = self._problem.pursuer.equations[0]
-        self._step = step_map(dynamics, model.parameter_values, self._problem.step, self._dtype, self._device)
-
-    def _iterate(self, nodes: Tensor, state: Tensor, wanted: Tensor) -> Array:
-        stages, changes, size = nodes[:-1], self._changes, self.size
-        changes[:, :size] = 0
-        changes[:, :size, -1] = torch.vstack((state, self._step(stages))) - nodes[:, :size]
-        jacobians = self._step.jacobian(stages).unbind()
-        for jacobian, (node, next_state) in zip(jacobians, self._steps, strict=True):
-            next_state.addmm_(jacobian, node)
-        by_commands, drift = changes.flatten(0, 1).split((self._side.shape[1], 1), dim=1)
-        drifted = nodes.reshape(-1, 1) + drift
-        weighted = (self._weights * by_commands).T
-        hessian, gradient = weighted @ by_commands, weighted @ (drifted - wanted.view(-1, 1))
-        commands = stages[:, size:].reshape(1, -1)
-        box = hessian.unsqueeze(0), gradient.T, self._low - commands, self._high - commands, self._side
-        if self.rows.size:
-            rows, bounds = self._tensor(self.rows[1:]), self._tensor(self.bounds[1:])
-            spare = times(rows, drifted.view_as(nodes)[1:, :size]) - bounds
-            rows = (rows @ changes[1:, :size, :-1]).flatten(0, 1)
-            change, self._side = solve_soft_qp(*box, rows.unsqueeze(0), spare.view(1, -1))
+    def _stepped(self, rows: Array, holds: Array | None) -> Tensor:
+        it, size = self._iteration, self._iteration.states.shape[1]
+        nodes, states, wanted, low, high, sides = (
+            torch.from_numpy(part[rows])
+            for part in (it.nodes, it.states, it.wanted, it.low, it.high, self._sides)
+        )
+        weights, commands = (
+            torch.from_numpy(it.weights[rows] * self._factors).flatten(1),
+            nodes[:, :-1, size:],
+        )
+        # Each node as an affine function of the free commands, with the constant in the last column.
+        affine = nodes.new_zeros(*nodes.shape, sides.shape[1] + 1)
+        if holds is None:
+            affine[:, :-1, size:, :-1] = torch.eye(sides.shape[1], dtype=nodes.dtype, device="cpu").view(
+                *low.shape[1:], -1
+            )
+            low, high, unused = low - commands, high - commands, None
         else:
-            change, self._side = solve_box_qp(*box)
-        return torch.addmm(drifted, by_commands, change.T).view_as(nodes).cpu().double().numpy()
+            shares, firsts = map(torch.from_numpy, self._blocks(holds))
+            shares = torch.kron(shares, torch.eye(low.shape[2], dtype=nodes.dtype, device="cpu")[None])
+            affine[:, :-1, size:, :-1], affine[:, :-1, size:, -1] = (
+                shares.unflatten(1, low.shape[1:]),
+                -commands,
+            )
+            low, high = (bound.take_along_dim(firsts[..., None], 1) for bound in (low, high))
+            unused = shares.sum(1) == 0
+        after, jacobians = self._linearised(nodes[:, :-1], it.parameters[rows])
+        affine[:, :, :size, -1] = torch.cat((states[:, None], after), 1) - nodes[..., :size]
+        for jacobian, node, following in zip(
+            jacobians.unbind(1), affine.unbind(1), affine[:, 1:, :size].unbind(1), strict=False
+        ):
+            following += jacobian @ node
+        by_commands, drifted = affine[..., :-1].flatten(1, 2), nodes + affine[..., -1]
+        weighted = (weights[..., None] * by_commands).mT
+        hessian, gradient = weighted @ by_commands, times(weighted, (drifted - wanted).flatten(1))
+        box = (
+            hessian if unused is None else hessian + unused.diag_embed(),
+            gradient,
+            low.flatten(1),
+            high.flatten(1),
+            sides,
+        )
+        if it.bounds.size:
+            normals, bounds = (torch.from_numpy(part[rows, 1:]) for part in (it.rows, it.bounds))
+            spare = times(normals, drifted[:, 1:, :size]) - bounds
+            change, sides = solve_soft_qp(
+                *box, (normals @ affine[:, 1:, :size, :-1]).flatten(1, 2), spare.flatten(1)
+            )
+        else:
+            change, sides = solve_box_qp(*box)
+        self._sides[rows] = np.nan_to_num(sides.numpy())
+        return drifted + times(by_commands, change).view_as(nodes)
 
-    def _tensor(self, array: Array) -> Tensor:
-        return torch.tensor(array, dtype=self._dtype, device=self._device)
+    def _blocks(self, holds: Array) -> tuple[Array, Array]:
+        """The share (R, N, N) of each step that each held command takes, and its first step (R, N)."""
+        horizon, steps = self._problem.horizon, np.maximum(holds / self._problem.step, 1)[:, None]
+        starts = (steps * np.arange(horizon + 1)).round(6)
+        begun = (starts[:, None] - np.arange(horizon)[:, None]).clip(0, 1)
+        return np.diff(begun), starts[:, :-1].astype(np.int64).clip(max=horizon - 1)
+
+    def _linearised(self, stages: Tensor, parameters: Array) -> tuple[Tensor, Tensor]:
+        """The next states and their Jacobians, by each row's own model."""
+        problem, models = self._problem, list(map(tuple, parameters.tolist()))
+        self._steps = {
+            model: self._steps.get(model)
+            or step_map(problem.pursuer.equations[0], model, problem.step, stages.dtype, stages.device)
+            for model in set(models)
+        }
+        if len(self._steps) == 1:
+            return self._steps[models[0]](stages), self._steps[models[0]].jacobian(stages)
+        each = [(self._steps[model], row) for model, row in zip(models, stages, strict=True)]
+        return torch.stack([step(row) for step, row in each]), torch.stack(
+            [step.jacobian(row) for step, row in each]
+        )

@@ -1,1 +1,1 @@
-"""Learning how a pursuer differs from its model, and making up for latency."""
+"""Learning how a pursuer differs from its model."""

@@ -1,90 +1,220 @@
-"""Learning how a drone differs from its model, while it flies."""
+"""Learning how each of R pursuers differs from its model, while it moves, and the trim that cancels that.
+
+The cost charges for any effort, so an MPC that only knew of a wind would rather trail its target than lean
+into it. So plans are made about a trim: the state and command (R, n + m) that balance what was learned.
+"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.namespace import chosen, wrapped
+from saloc_torch.control.vehicles.base import Vehicle, evaluate
 from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel
+from saloc_torch.control.vehicles.tracing import compiled
 
 WINDOW = 0.1  # seconds over which a change of velocity is measured; shorter ones drown in noise
-FORCE_MEMORY, LAG_MEMORY = 3.0, 10.0  # seconds
+FORCE_MEMORY, LAG_MEMORY, PUSH_MEMORY = 3.0, 10.0, 1.5  # seconds
+BIAS_MEMORY = 0.25  # seconds over which a reported velocity is compared with the change of position
 FORCE_RIDGE, LAG_RIDGE = 0.3, 0.05
 THRUST_GAINS, DRAGS, LAGS, MAX_PUSH = (0.4, 2.5), (0.0, 1.5), (0.04, 0.3), 2.0  # what is believed at all
+LEAST_LAG = 0.4  # MPC steps; RK4 is unstable on less than 0.36
+LARGEST_SURPRISE = 0.5  # in a state's own unit; one that is further from its prediction has jumped
+NUDGE = 1e-6
+
+Held = Sequence[tuple[Array, Any]]
+"""Commands (R, m) in order, each after the seconds (R,) for which it acted."""
 
 
-class ModelError:
-    """Fits the mass, drag, horizontal push and attitude lag by recursive least squares:
+class Learner:
+    """The model of each row. By itself it learns nothing."""
+
+    longest_gap = 0.0
+    """Seconds between two states that are still learned from."""
+
+    def __init__(self, prior: Vehicle, rows: int) -> None:
+        self.prior, self.parameters = prior, np.tile(np.array(prior.parameter_values), (rows, 1))
+        self.push: Array | None = None
+        """What is added to the derivative of each state, (R, n)."""
+        self.version = 0
+        """Goes up whenever `parameters` change."""
+
+    def model(self, row: int) -> Vehicle:
+        return self.prior
+
+    def corrected(self, states: Array) -> Array:
+        """Measured states, without the bias that was learned."""
+        return states
+
+    def learn(self, rows: Array, before: Array, after: Array, held: Held, dt: Array) -> None:
+        """For the rows of a mask, take two states (R, n) of free motion that are `dt` (R,) apart."""
+
+    def planned(self, step: float) -> Array:
+        """The parameters (R, p) to plan with, about the trim."""
+        return self.parameters
+
+    def trim(self, states: Array, reference: Array, times: Array) -> tuple[Array | None, Array]:
+        """The trim at these states, and the reference (R, len(times), 6) to follow about it."""
+        return None, reference
+
+    def reset(self, rows: Array) -> None:
+        self.parameters[rows] = self.prior.parameter_values
+        self.version += 1
+
+
+class PushLearner(Learner):
+    """For any vehicle: a disturbance observer, which takes the model's error for a steady push."""
+
+    longest_gap = 0.6
+    push: Array
+
+    def __init__(self, prior: Vehicle, rows: int) -> None:
+        super().__init__(prior, rows)
+        self.push, self._yaw = np.zeros((rows, len(prior.states))), np.array(prior.states) == "yaw"
+        self._posed = self._yaw | (np.arange(len(prior.states)) < prior.dim)
+        self._free = np.append(~self._posed, np.ones(len(prior.commands), bool))
+
+    def learn(self, rows: Array, before: Array, after: Array, held: Held, dt: Array) -> None:
+        for spans, commands in held:
+            for _ in range(steps := math.ceil(spans.max() / WINDOW)):
+                before = self.prior.advance(before, commands, spans / steps, self.parameters, self.push)
+        surprise = np.where(self._yaw, wrapped(after - before), after - before)
+        self.push += chosen(rows & (abs(surprise).max(1) < LARGEST_SURPRISE), surprise / PUSH_MEMORY, 0.0)
+
+    def trim(self, states: Array, reference: Array, times: Array) -> tuple[Array, Array]:
+        vehicle, push, (rows, size) = self.prior, self.push.copy(), states.shape
+        if (
+            vehicle.nonholonomic
+        ):  # it cannot lean sideways, so it follows a reference that drifts the other way
+            drift = np.pad(push[:, None, : vehicle.dim], ((0, 0), (0, 0), (0, 3 - vehicle.dim)))
+            reference = reference - np.concatenate(np.broadcast_arrays(times[:, None] * drift, drift), -1)
+            push[:, : vehicle.dim] = 0
+        rest = np.hstack(
+            (
+                np.where(np.isfinite(states) & self._posed, states, 0),
+                np.tile(vehicle.rest_command(), (rows, 1)),
+            )
+        )
+        nudges = NUDGE * np.vstack((0 * self._free, np.eye(len(self._free))[self._free]))
+        nodes = (rest[:, None] + nudges).reshape(-1, len(self._free))
+        slopes = evaluate(compiled(vehicle.equations[0]), nodes, self.parameters[0]).reshape(rows, -1, size)
+        effects, trim = np.nan_to_num(slopes[:, 1:] - slopes[:, :1]) / NUDGE, np.zeros_like(rest)
+        trim[:, self._free] = -(push[:, None] @ np.linalg.pinv(effects, 1e-4))[:, 0]
+        return trim, reference
+
+    def reset(self, rows: Array) -> None:
+        self.push[rows] = 0
+
+
+class DroneLearner(Learner):
+    """Fits the drone's mass, drag, horizontal push and attitude lag by recursive least squares:
 
         Δv/Δt + g·e₃ = R·e₃·f/mass − drag·v + push,      ψ_command − ψ = lag · Δψ/Δt.
 
     A thrust bias or a vertical wind shows as mass. Without motion that reveals it, a value keeps its prior.
     """
 
-    def __init__(self, prior: DroneModel) -> None:
-        self.model = self._prior = prior
-        self._forces = _Regression(4, FORCE_MEMORY, FORCE_RIDGE)
-        self._lag = _Regression(1, LAG_MEMORY, LAG_RIDGE)
-        self._sums, self._change, self._span = np.zeros(8), np.zeros(9), 0.0
+    longest_gap = 0.15
+    prior: DroneModel
 
-    def learn(self, before: Array, after: Array, command: Array, dt: float) -> None:
-        """Take two states (9,) of free flight `dt` apart, and the mean command (4,) between them."""
-        _, _, _, vx, vy, vz, roll, pitch, _ = ((before + after) / 2).tolist()
-        lift = thrust_direction(roll, pitch, after[8]) * (command[3] / self._prior.mass)
-        self._sums += dt * np.array([*lift, vx, vy, vz, command[0] - roll, command[1] - pitch])
-        self._change += after - before
-        self._span += dt
-        if self._span > WINDOW - 1e-3:
-            self._fit(self._sums / self._span, self._change / self._span)
-            self._sums, self._change, self._span = np.zeros(8), np.zeros(9), 0.0
+    def __init__(self, prior: DroneModel, rows: int) -> None:
+        super().__init__(prior, rows)
+        self._forces = _Regression(rows, 4, FORCE_MEMORY, FORCE_RIDGE)
+        self._lag = _Regression(rows, 1, LAG_MEMORY, LAG_RIDGE)
+        # Over this window: the integrals of lift, velocity and tilt error; the change of state; the time.
+        self._sums, self._bias = np.zeros((rows, 18)), np.zeros((rows, 9))
+        self._models = dict.fromkeys(range(rows), prior)
 
-    def _fit(self, means: Array, rates: Array) -> None:
-        prior, lift, velocity, tilt_error, tilt_rate = self._prior, *np.split(means, (3, 6)), rates[6:8]
-        unexplained = rates[3:6] - (lift - (0, 0, GRAVITY) - prior.drag * velocity + prior.push)
-        gain, drag, *push = self._forces.add(np.column_stack((lift, -velocity, np.eye(3, 2))), unexplained)
-        (lag,) = self._lag.add(tilt_rate[:, None], tilt_error - prior.attitude_lag * tilt_rate)
-        push_x, push_y = (
-            _within(a + b, (-MAX_PUSH, MAX_PUSH)) for a, b in zip(push, prior.push, strict=False)
+    def model(self, row: int) -> DroneModel:
+        if row not in self._models:
+            mass, lag, drag, x, y, z = self.parameters[row].tolist()
+            self._models[row] = replace(self.prior, mass=mass, attitude_lag=lag, drag=drag, push=(x, y, z))
+        return self._models[row]
+
+    def assume(self, row: int, model: DroneModel) -> None:
+        """Take this for a row's model, which was learned elsewhere."""
+        if model != self.model(row):
+            self.parameters[row], self._models[row], self.version = model.parameters, model, self.version + 1
+
+    def corrected(self, states: Array) -> Array:
+        return states - self._bias
+
+    def learn(self, rows: Array, before: Array, after: Array, held: Held, dt: Array) -> None:
+        dt, change = dt[:, None], after - before
+        mean, impulse = (before + after) / 2, sum(spans[:, None] * commands for spans, commands in held)
+        assert isinstance(impulse, np.ndarray)
+        lift = thrust_direction(mean[:, 6], mean[:, 7], after[:, 8]).T * (impulse[:, 3:] / self.prior.mass)
+        terms = np.concatenate((lift, dt * mean[:, 3:6], impulse[:, :2] - dt * mean[:, 6:8], change, dt), 1)
+        terms[~rows] = 0
+        self._sums += terms
+        # The Crazyflie's filter knows of no drag, and so reports more speed than its positions show.
+        self._bias[:, 3:6] += (terms[:, 3:6] - terms[:, 8:11]) / BIAS_MEMORY
+        (due,) = (self._sums[:, -1] > WINDOW - 1e-3).nonzero()
+        if len(due):
+            self._fit(due, self._sums[due, :-1] / self._sums[due, -1:])
+            self._sums[due] = 0
+
+    def _fit(self, rows: Array, means: Array) -> None:
+        prior, (lift, velocity, tilt_error, _, acceleration, tilt_rate, _) = (
+            self.prior,
+            np.split(means, (3, 6, 8, 11, 14, 16), 1),
         )
-        self.model = replace(
-            prior,
-            mass=prior.mass / _within(1 + gain, THRUST_GAINS),
-            drag=_within(prior.drag + drag, DRAGS),
-            push=(push_x, push_y, prior.push[2]),
-            attitude_lag=_within(prior.attitude_lag + lag, LAGS),
-        )
+        unexplained = acceleration - (lift - (0, 0, GRAVITY) - prior.drag * velocity + prior.push)
+        inputs = np.empty((len(rows), 3, 4))
+        inputs[..., 0], inputs[..., 1], inputs[..., 2:] = lift, -velocity, np.eye(3, 2)
+        forces = self._forces.add(rows, inputs, unexplained)
+        lag = self._lag.add(rows, tilt_rate[..., None], tilt_error - prior.attitude_lag * tilt_rate)
+        self.parameters[rows, 0] = prior.mass / (1 + forces[:, 0]).clip(*THRUST_GAINS)
+        self.parameters[rows, 1] = (prior.attitude_lag + lag[:, 0]).clip(*LAGS)
+        self.parameters[rows, 2] = (prior.drag + forces[:, 1]).clip(*DRAGS)
+        self.parameters[rows, 3:5] = (forces[:, 2:] + prior.push[:2]).clip(-MAX_PUSH, MAX_PUSH)
+        self._models, self.version = {}, self.version + 1
+
+    def planned(self, step: float) -> Array:
+        parameters = self.parameters * (1, 1, 0, 0, 0, 1)
+        parameters[:, 1] = np.maximum(parameters[:, 1], LEAST_LAG * step)
+        return parameters
+
+    def trim(self, states: Array, reference: Array, times: Array) -> tuple[Array, Array]:
+        parameters, trim = self.parameters, np.zeros((len(states), 13))
+        balance = parameters[:, 2:3] * states[:, 3:6] - parameters[:, 3:] + (0, 0, GRAVITY)
+        trim[:, 6], trim[:, 7] = trim[:, 9], trim[:, 10] = tilt_towards(balance.T, states[:, 8])
+        trim[:, 12] = parameters[:, 0] * (np.sqrt(np.vecdot(balance, balance)) - GRAVITY + parameters[:, 5])
+        return trim, reference
+
+    def reset(self, rows: Array) -> None:
+        super().reset(rows)
+        self._sums[rows] = self._bias[rows] = self._forces.moments[rows] = self._lag.moments[rows] = 0
+        self._models = {}
 
 
-def thrust_direction(roll: float, pitch: float, yaw: float) -> Array:
-    """R·e₃."""
-    forward, right = math.cos(roll) * math.sin(pitch), math.sin(roll)
-    cos, sin = math.cos(yaw), math.sin(yaw)
-    return np.array(
-        [forward * cos + right * sin, forward * sin - right * cos, math.cos(roll) * math.cos(pitch)]
-    )
+def thrust_direction(roll: Any, pitch: Any, yaw: Any) -> Array:
+    """R·e₃, (3, ...)."""
+    upright, right, cos, sin = np.cos(roll), np.sin(roll), np.cos(yaw), np.sin(yaw)
+    forward = upright * np.sin(pitch)
+    return np.array([forward * cos + right * sin, forward * sin - right * cos, upright * np.cos(pitch)])
 
 
-def tilt_towards(direction: Array, yaw: float) -> tuple[float, float]:
-    """The roll and pitch that point the thrust along `direction` (3,), at this yaw."""
-    (x, y, z), cos, sin = direction.tolist(), math.cos(yaw), math.sin(yaw)
+def tilt_towards(direction: Array, yaw: Any) -> tuple[Any, Any]:
+    """The roll and pitch that point the thrust along `direction` (3, ...), at this yaw."""
+    (x, y, z), cos, sin = direction, np.cos(yaw), np.sin(yaw)
     forward, right = x * cos + y * sin, x * sin - y * cos
-    return math.atan2(right, math.hypot(forward, z)), math.atan2(forward, z)
+    return np.arctan2(right, np.hypot(forward, z)), np.arctan2(forward, z)
 
 
 class _Regression:
-    """Discounted least squares, with a ridge that is never forgotten."""
+    """Discounted least squares for each row, with a ridge that is never forgotten."""
 
-    def __init__(self, size: int, memory: float, ridge: float) -> None:
-        self._gram, self._cross = np.zeros((size, size)), np.zeros(size)
+    def __init__(self, rows: int, size: int, memory: float, ridge: float) -> None:
+        self.moments = np.zeros((rows, size, size + 1))
         self._forgetting, self._ridge = math.exp(-WINDOW / memory), ridge * np.eye(size)
 
-    def add(self, inputs: Array, labels: Array) -> list[float]:
-        """The weights after one window's rows."""
-        self._gram = self._forgetting * self._gram + inputs.T @ inputs
-        self._cross = self._forgetting * self._cross + inputs.T @ labels
-        return np.linalg.solve(self._gram + self._ridge, self._cross).tolist()
-
-
-def _within(value: float, bounds: tuple[float, float]) -> float:
-    return min(max(value, bounds[0]), bounds[1])
+    def add(self, rows: Array, inputs: Array, labels: Array) -> Array:
+        """The weights of some rows, after one more window's equations."""
+        both = np.concatenate((inputs, labels[..., None]), -1)
+        self.moments[rows] = moments = self._forgetting * self.moments[rows] + inputs.swapaxes(1, 2) @ both
+        return np.linalg.solve(moments[..., :-1] + self._ridge, moments[..., -1:])[..., 0]

@@ -1,5 +1,6 @@
 """What the controller needs to know of a pursuer."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -11,8 +12,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.namespace import Values, namespace
-from saloc_torch.control.vehicles.tracing import Program, UntraceableError, trace
+from saloc_torch.control.namespace import Values, like, namespace
+from saloc_torch.control.vehicles.tracing import (
+    ON_ARRAYS,
+    ON_FLOATS,
+    Program,
+    UntraceableError,
+    compiled,
+    trace,
+)
 from saloc_torch.errors import SalocError
 
 Scalars = Any
@@ -21,6 +29,7 @@ POSITION, VELOCITY = ("x", "y", "z"), ("vx", "vy", "vz")
 DEFAULT_WEIGHTS = dict.fromkeys(POSITION, 20.0) | dict.fromkeys((*VELOCITY, "speed"), 5.0) | {"yaw": 2.0}
 FULL_COMMAND_COST = 2.0  # of a command that is half its range away from rest
 AGILE_FACTOR = 10.0
+FEW_ROWS = 16  # up to this many, a loop over floats is faster than NumPy
 
 
 class Vehicle:
@@ -70,6 +79,21 @@ class Vehicle:
         """The state `dt` seconds later."""
         held = np.array(command, dtype=float)
         return [float(x) for x in runge_kutta(lambda x: self.dynamics(np.array(x, float), held), state, dt)]
+
+    def advance(
+        self, states: Values, commands: Values, dt: Any, parameters: Values = None, push: Values = None
+    ) -> Values:
+        """`step` for a batch: states (R, n) and commands (R, m), as arrays or tensors, `dt` or (R,) later.
+
+        `parameters` (R, p) stand in for its own, and a `push` (R, n) is added to the states' derivatives.
+        """
+        given = [
+            states,
+            commands,
+            like(states, np.array(self.parameter_values)) if parameters is None else parameters,
+        ]
+        given += [like(states, np.asarray(dt, float)[..., None]), *([] if push is None else [push])]
+        return evaluate(_step(self.equations[0], push is not None), *given)
 
     def at_rest(self, position: Array) -> Array:
         """The state at a position (3,), with all else 0."""
@@ -149,6 +173,37 @@ class Vehicle:
         if len(program.outputs) != wanted:
             raise SalocError(f"{name} gives {len(program.outputs)} values for {wanted} {named}.")
         return program
+
+
+def evaluate(function: Callable[[Scalars, Any], list[Any]], *blocks: Values) -> Values:
+    """A compiled program's outputs (R, ·), for inputs in blocks of columns: (R, ·) first, then also (·,)."""
+    xp, rows = namespace(blocks[0]), len(blocks[0])
+    if xp is not np:
+        columns = [column for block in blocks for column in block.expand(rows, -1).unbind(1)]
+        return xp.stack(function(columns, xp), 1)
+    inputs, start = np.empty((rows, sum(block.shape[-1] for block in blocks))), 0
+    for block in blocks:
+        inputs[:, start : (start := start + block.shape[-1])] = block
+    if 0 < rows <= FEW_ROWS:
+        with contextlib.suppress(ArithmeticError, TypeError, ValueError):  # where NumPy gives NaN
+            return np.array([function(row, ON_FLOATS) for row in inputs.tolist()], float)
+    with np.errstate(all="ignore"):
+        return np.array(function(inputs.T.copy(), ON_ARRAYS)).T.copy()
+
+
+@functools.lru_cache(maxsize=64)
+def _step(dynamics: Program, pushed: bool) -> Callable[[Scalars, Any], list[Any]]:
+    """One RK4 step, of the state, the command, the parameters, its length and, if `pushed`, a push."""
+    size, given = len(dynamics.outputs), dynamics.inputs
+
+    def step(z: Scalars) -> Scalars:
+        def slope(state: Scalars) -> Scalars:
+            slopes = dynamics([*state, *z[size:given]], ON_ARRAYS)
+            return [a + b for a, b in zip(slopes, z[given + 1 :], strict=True)] if pushed else slopes
+
+        return runge_kutta(slope, z[:size], z[given])
+
+    return compiled(trace(step, given + 1 + size * pushed))
 
 
 def runge_kutta(slope: Callable[[Scalars], Scalars], state: Scalars, dt: float) -> list[Any]:

@@ -4,10 +4,13 @@ The equations run once on `Symbol`s. So they are written in plain NumPy, and the
 solver needs none of the user's code.
 """
 
+import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -29,6 +32,9 @@ FUNCTIONS = {name: name for name in ("sin", "cos", "tan", "tanh", "exp", "log", 
     "maximum": "fmax",
     "minimum": "fmin",
 }
+SIGNS = dict(zip(OPERATORS, ("{} + {}", "{} - {}", "{} * {}", "{} / {}", "{} ** {}", "-{}"), strict=True))
+ON_ARRAYS = SimpleNamespace(**{shared: getattr(np, own) for own, shared in FUNCTIONS.items()})
+ON_FLOATS = SimpleNamespace(**{name: getattr(math, name, other) for name, other in vars(ON_ARRAYS).items()})
 COMPOSED: dict[str, Callable[..., Any]] = {
     "absolute": lambda x: x * np.sign(x),
     "square": lambda x: x * x,
@@ -73,6 +79,28 @@ class Program:
         """Whether an input is used."""
         used = (*self.outputs, *(operand for _, operands in self.operations for operand in operands))
         return any(isinstance(operand, int) and operand == index for operand in used)
+
+
+@functools.lru_cache(maxsize=64)
+def compiled(program: Program) -> Callable[[Iterable[Any], Any], list[Any]]:
+    """The program as a Python function, which is ten times faster. Its inputs must be all of one kind."""
+
+    def plain(operand: Operand) -> str:
+        return f"v{operand}" if isinstance(operand, int) else f"({operand!r})"
+
+    def like_inputs(operand: Operand) -> str:
+        return plain(operand) if isinstance(operand, int) else f"0 * v0 + {plain(operand)}"
+
+    lines = ["def run(inputs, ops):", f"[{', '.join(map(plain, range(program.inputs)))}] = inputs"]
+    for index, (name, operands) in enumerate(program.operations, program.inputs):
+        if name in SIGNS:
+            lines.append(f"v{index} = {SIGNS[name].format(*map(plain, operands))}")
+        else:
+            lines.append(f"v{index} = ops.{FUNCTIONS[name]}({', '.join(map(like_inputs, operands))})")
+    lines.append(f"return [{', '.join(map(like_inputs, program.outputs))}]")
+    scope: dict[str, Any] = {"inf": math.inf, "nan": math.nan}
+    exec("\n    ".join(lines), scope)
+    return scope["run"]
 
 
 def trace(function: Callable[[list["Symbol"]], Sequence[Any]], inputs: int) -> Program:

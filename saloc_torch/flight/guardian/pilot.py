@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.learning.dead_reckoning import Reckoner
+from saloc_torch.control.delay import DelayCompensator
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
@@ -42,7 +42,7 @@ class Pilot:
         self.name, self.link, self.problem, self.envelope = name, link, problem, envelope
         self._profile, self._bounds = profile, problem.bounds
         self._bounds[0][3] = 0.0  # the least thrust holds only in the air
-        self.reckoner = Reckoner(problem.model)
+        self.reckoner = DelayCompensator(problem.model)
         self.engaged = False
         """Until it is set, nothing is sent: some firmware arms itself, and would obey."""
         self.airborne = self.cut = False

@@ -1,0 +1,73 @@
+/* Takes an Iteration's step for each of its rows, on one solver of the wheel's acados. */
+
+#include <math.h>
+#include <stdbool.h>
+#include <string.h>
+
+#define LEAST_WEIGHT 1e-12 /* acados takes the Cholesky factor of W */
+
+typedef void (*Field)(void *config, void *dims, void *part, int stage, const char *name, void *value);
+
+/* As _Batch in bindings.py. acados' functions come as pointers, so this needs neither its headers nor linking. */
+typedef struct {
+    long rows, horizon, states, commands, parameters, half_spaces;
+    void *capsule, *config, *dims, *inputs, *outputs;
+    Field set_cost, set_constraint, set_output, get_output;
+    int (*set_parameters)(void *capsule, int stage, double *values, int count);
+    int (*solve)(void *capsule);
+    double *state, *nodes, *wanted, *weights, *low, *high, *model, *normals, *bounds, *slacks;
+    bool *going;
+} Batch;
+
+static void move_plan(const Batch *b, long row, Field move) {
+    long width = b->states + b->commands;
+    for (int k = 0; k <= b->horizon; k++) {
+        long at = row * (b->horizon + 1) + k;
+        move(b->config, b->dims, b->outputs, k, "x", b->nodes + at * width);
+        if (k < b->horizon) move(b->config, b->dims, b->outputs, k, "u", b->nodes + at * width + b->states);
+        if (b->half_spaces) {
+            move(b->config, b->dims, b->outputs, k, "sl", b->slacks + 2 * at * b->half_spaces);
+            move(b->config, b->dims, b->outputs, k, "su", b->slacks + (2 * at + 1) * b->half_spaces);
+        }
+    }
+}
+
+static void send_problem(const Batch *b, long row) {
+    long width = b->states + b->commands, normals = b->half_spaces * b->states;
+    long count = b->parameters + normals + b->half_spaces;
+    double matrix[width * width], values[count + 1];
+    memcpy(values, b->model + row * b->parameters, b->parameters * sizeof(double));
+    b->set_constraint(b->config, b->dims, b->inputs, 0, "lbx", b->state + row * b->states);
+    b->set_constraint(b->config, b->dims, b->inputs, 0, "ubx", b->state + row * b->states);
+    for (int k = 0; k <= b->horizon; k++) {
+        long at = row * (b->horizon + 1) + k, size = k < b->horizon ? width : b->states;
+        memset(matrix, 0, sizeof matrix);
+        for (long i = 0; i < size; i++) matrix[i * (size + 1)] = fmax(b->weights[at * width + i], LEAST_WEIGHT);
+        b->set_cost(b->config, b->dims, b->inputs, k, "W", matrix);
+        b->set_cost(b->config, b->dims, b->inputs, k, "yref", b->wanted + at * width);
+        memcpy(values + b->parameters, b->normals + at * normals, normals * sizeof(double));
+        memcpy(values + b->parameters + normals, b->bounds + at * b->half_spaces, b->half_spaces * sizeof(double));
+        if (count) b->set_parameters(b->capsule, k, values, count);
+        if (k < b->horizon) {
+            long step = (row * b->horizon + k) * b->commands;
+            b->set_constraint(b->config, b->dims, b->inputs, k, "lbu", b->low + step);
+            b->set_constraint(b->config, b->dims, b->inputs, k, "ubu", b->high + step);
+        }
+    }
+}
+
+/* Solves the rows from `first` on that are going. Gives the first that fails, or else the number of rows. */
+int solve_rows(const Batch *b, int first) {
+    long size = (b->horizon + 1) * (b->states + b->commands);
+    for (long row = first; row < b->rows; row++) {
+        if (!b->going[row]) continue;
+        send_problem(b, row);
+        move_plan(b, row, b->set_output);
+        if (b->solve(b->capsule)) return row;
+        move_plan(b, row, b->get_output);
+        double squares = 0;
+        for (long i = row * size; i < (row + 1) * size; i++) squares += b->nodes[i] * b->nodes[i];
+        if (!isfinite(squares)) return row;
+    }
+    return b->rows;
+}
