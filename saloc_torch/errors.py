@@ -12,7 +12,9 @@ MAX_EXPERTS = 4096
 MAX_FEATURES = 10_000  # random features per learner
 MAX_HISTORY = 1000  # positions that a learner sees
 MAX_HORIZON = 200  # steps
-MAX_BANK_NUMBERS = 1 << 29  # random frequencies in one bank: 2 GiB in float32
+MAX_WINDOW = 100_000  # ticks that a predictor looks ahead or back
+SHORTEST_TICK = 1e-5  # seconds
+MAX_BANK_NUMBERS = 1 << 29  # random frequencies in one bank, or weights in one pool: 2 GiB in float32
 
 
 class SalocError(ValueError):
@@ -37,14 +39,16 @@ def check_switch(**values: object) -> None:
 def check_positive(**values: float) -> None:
     """Raise unless each value is a finite number above zero."""
     for name, value in values.items():
-        if not (isinstance(value, Real) and 0 < value < math.inf):
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < value < math.inf):
             raise SalocError(f"{name} must be a finite number above 0, not {value!r}.")
 
 
 def check_within(low: float, high: float, /, **values: float) -> None:
     """Raise unless each value is a finite number from `low` to `high`."""
     for name, value in values.items():
-        if not (isinstance(value, Real) and math.isfinite(value) and low <= value <= high):
+        if isinstance(value, bool) or not (
+            isinstance(value, Real) and math.isfinite(value) and low <= value <= high
+        ):
             raise SalocError(f"{name} must be a finite number from {low:g} to {high:g}, not {value!r}.")
 
 
@@ -59,3 +63,12 @@ def check_seed(seed: int) -> None:
     """Raise unless `seed` is one."""
     if isinstance(seed, bool) or not (isinstance(seed, Integral) and 0 <= seed < 2**63):
         raise SalocError(f"seed must be a whole number from 0 up, not {seed!r}.")
+
+
+def check_window(dt: float, /, **seconds: float) -> None:
+    """Raise unless each span of time is few enough ticks of `dt` to keep in memory."""
+    if dt < SHORTEST_TICK:
+        raise SalocError(f"dt must be at least {SHORTEST_TICK:g} s, not {dt:g}.")
+    for name, span in seconds.items():
+        if span / dt > MAX_WINDOW:
+            raise SalocError(f"{name} is {span / dt:.3g} ticks of dt={dt:g}; the limit is {MAX_WINDOW:,}.")

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.settings import NO_FLAG, Settings, field_types
+from saloc_torch.settings import NO_FLAG, Settings, field_types, group_of, read_value, takes_options
 
 
 class Parser(argparse.ArgumentParser):
@@ -20,6 +20,17 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise SalocError(f"{message}. See `{self.prog} --help`.")
+
+
+class _Option(argparse.Action):
+    """A flag that no setting declares. Several values are a list, and none is true."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, texts: Any, flag: str | None = None) -> None:
+        values = [read_value(text) for text in texts]
+        is_list = self.dest.startswith("sweep.") or (
+            self.dest.endswith((".experts", ".parts")) and values and not isinstance(values[0], list)
+        )
+        setattr(namespace, self.dest, values if is_list or len(values) > 1 else values[0] if values else True)
 
 
 def parse(
@@ -30,36 +41,44 @@ def parse(
     parser = Parser(prog, usage, description, argument_default=argparse.SUPPRESS, allow_abbrev=False)
     parser.add_argument("--config", metavar="FILE", help="A YAML file of these settings. Flags win over it.")
     groups: dict[str, Any] = {"": parser}
-    flags = ["--config"]
+    flags, open_ended = ["--config"], {}
     for name, annotation, default, explanation in _fields(kind):
         if name == positional:
             count = "*" if typing.get_origin(annotation) is list else "?"
             parser.add_argument(name, metavar=name.upper(), nargs=count, help=explanation)
             continue
+        if typing.get_origin(annotation) is dict:
+            open_ended[name] = explanation
+            continue
+        if takes_options(annotation) or ("sweep" in field_types(kind) and name in ("methods", "scenarios")):
+            owner = name.removesuffix("s")
+            open_ended[owner] = f"One of the {owner}'s own options, with its value as in YAML."
         section = name.partition(".")[0] if "." in name else ""
         if section not in groups:
             groups[section] = parser.add_argument_group(section)
         flags.append("--" + name.replace("_", "-"))
         explanation = f"{explanation} {_shown(default)}".replace("%", "%%")
         groups[section].add_argument(flags[-1], dest=name, help=explanation, **_form(annotation))
+    for name, explanation in open_ended.items():
+        parser.add_argument(f"--{name}.KEY", metavar="VALUE", nargs="*", help=explanation)
+    for flag in {argument.partition("=")[0] for argument in arguments} - {
+        f"--{name}.KEY" for name in open_ended
+    }:
+        if flag.startswith(tuple(f"--{name}." for name in open_ended)):
+            parser.add_argument(flag, nargs="*", action=_Option, help=argparse.SUPPRESS)
 
     parsed, unknown = parser.parse_known_args(arguments)
     if unknown and unknown[0].startswith("-"):
         raise unknown_name("flag", unknown[0].partition("=")[0], flags)
     if unknown:
         parser.error(f"Unexpected argument {unknown[0]!r}")
-    values: dict[str, Any] = {}
-    for name, value in vars(parsed).items():
-        *sections, key = name.split(".")
-        group = values
-        for section in sections:
-            group = group.setdefault(section, {})
-        group[key] = value
-    return kind.load(values.pop("config"), **values) if "config" in values else kind(**values)
+    values = vars(parsed)
+    return kind.load(values.pop("config", None), **values)
 
 
 def _fields(group: Any, prefix: str = "", defaults: Any = None) -> Iterator[tuple[str, Any, Any, str]]:
     """The dotted name, type, default and explanation of each setting in a group and its subgroups."""
+    group = group_of(group)
     documented = _docstrings(group) if dataclasses.is_dataclass(group) else {}
     fields = {field.alias or name: field for name, field in getattr(group, "model_fields", {}).items()}
     for name, annotation in field_types(group).items():
@@ -70,7 +89,7 @@ def _fields(group: Any, prefix: str = "", defaults: Any = None) -> Iterator[tupl
             default = (
                 None if field is None or field.is_required() else field.get_default(call_default_factory=True)
             )
-        if field_types(annotation):
+        if field_types(annotation) and (field is None or NO_FLAG not in field.metadata):
             yield from _fields(annotation, f"{prefix}{name}.", default)
         elif field is None or NO_FLAG not in field.metadata:
             yield (

@@ -19,6 +19,7 @@ FIGURES = {
 
 def main(settings: TuneSettings) -> int:
     from saloc_torch.experiments.tune.job import Tuning
+    from saloc_torch.methods.checkpoint import named_code, read_checkpoint
 
     tuning = Tuning(settings)
     settings, data = tuning.settings, tuning.data
@@ -52,6 +53,9 @@ def main(settings: TuneSettings) -> int:
         f"Validation {name}: {form.format(losses[0])} at the start, "
         f"{form.format(best)} at best, after {losses.index(best)} epochs."
     )
-    print(f"To use it:\n  {shlex.join(['saloc', 'run', flag, str(tuning.folder / result)])}")
+    usage = ["saloc", "run", flag, str(tuning.folder / result)]
+    if flag == "--method" and named_code(read_checkpoint(tuning.folder / result)):
+        usage.append("--method.trust")
+    print(f"To use it:\n  {shlex.join(usage)}")
     terminal.show_tensorboard(tuning.folder)
     return 0

@@ -41,6 +41,7 @@ class Flight:
     def __init__(
         self, settings: FlySettings, source: PositionSource | None = None, clock: Clock | None = None
     ) -> None:
+        settings = FlySettings.load(settings)
         check_uri(settings.uri)
         if settings.target_uri is not None:
             check_uri(settings.target_uri)

@@ -1,7 +1,7 @@
 """One simulated run, from settings to run folder."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from saloc_torch.control.controller import Controller
@@ -20,13 +20,13 @@ from saloc_torch.simulation.closed_loop import ClosedLoop
 from saloc_torch.tracker import Tracker
 
 
-def run(settings: RunSettings | None = None, /, **changes: Any) -> Run:
+def run(settings: RunSettings | Mapping[str, Any] | None = None, /, **changes: Any) -> Run:
     """Simulate a run and write its folder. Keywords are the flags of `saloc run`, laid over `settings`.
 
     `method` may also be a predictor, a class or a function that makes one; `scenario` a `Scenario`, a `Track`
     or an array of t, x, y(, z). The run works on a copy.
     """
-    return Simulation((settings or RunSettings()).changed(**changes)).run()
+    return Simulation(RunSettings.load(settings, **changes)).run()
 
 
 class Simulation:

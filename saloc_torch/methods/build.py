@@ -1,19 +1,20 @@
 """From a method's recipe to its predictor."""
 
-from collections.abc import Iterator
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from saloc_torch.errors import SalocError, check_seed, unknown_name
-from saloc_torch.methods.checkpoint import SECTION, read_checkpoint
-from saloc_torch.methods.plugins import accepted, check_options, copied, make
-from saloc_torch.methods.recipes import CHECKPOINT_SUFFIX, YAML_SUFFIXES, Recipe, resolve_method
+from saloc_torch.errors import MAX_BANK_NUMBERS, MAX_EXPERTS, SalocError, check_seed, unknown_name
+from saloc_torch.methods.checkpoint import SECTION, named_code, read_checkpoint
+from saloc_torch.methods.plugins import accepted, check_options, copied, make, option_names
+from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.online import stack_seeds
 from saloc_torch.predictors.registry import INHERITED, PREDICTORS
+from saloc_torch.settings import as_declared
 
 OPTIMAL = "optimal"
 COMMON = Common.__annotations__.keys()
@@ -44,7 +45,9 @@ def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
     if isinstance(method, Predictor) and options:
         raise SalocError(f"{method.label} is made already, so it takes no {next(iter(options))!r}.")
     if "experts" in options:
-        options["experts"] = resolve_method({"name": "", "experts": options["experts"]}).options["experts"]
+        options["experts"] = resolve_method({"name": "the pool", "experts": options["experts"]}).options[
+            "experts"
+        ]
     return build(resolve_method(method), True, **options)
 
 
@@ -80,6 +83,9 @@ def build(method: Recipe, share_experts: bool = False, /, **options: Any) -> Pre
         own = {key: value if key == "experts" else copied(value) for key, value in own.items()}
     options |= own
     check_options(method.name, maker, options, also=COMMON)
+    options = {
+        key: as_declared(Common.__annotations__.get(key), value, key) for key, value in options.items()
+    }
     if "experts" in options:
         options["experts"] = _experts(options, share_experts)
     predictor = make(method.name, maker, options)
@@ -87,6 +93,17 @@ def build(method: Recipe, share_experts: bool = False, /, **options: Any) -> Pre
         raise SalocError(f"{method.name} made a {type(predictor).__name__}, not a saloc_torch.Predictor.")
     # A function may hand out an object that its user still holds.
     return copied(predictor) if method.kind == "object" and not isinstance(maker, type) else predictor
+
+
+def options_of(method: Recipe) -> set[str] | None:
+    """The options that a method takes; None if it may take any."""
+    if isinstance(method.given, Predictor) or method.name == OPTIMAL:
+        return set()
+    if method.kind == "checkpoint":
+        return {*COMMON, "trust"}
+    maker = method.given or PREDICTORS.find("pretrained" if method.kind == "network" else method.name)
+    names = option_names(maker) if callable(maker) else set()
+    return None if names is None else names.union(COMMON)
 
 
 def load_checkpoint(path: Path, *, trust: bool = False, **common: Any) -> Predictor:
@@ -99,11 +116,11 @@ def load_checkpoint(path: Path, *, trust: bool = False, **common: Any) -> Predic
     """
     for option in sorted(common.keys() - COMMON):
         raise unknown_name("checkpoint option", option, [*COMMON, "trust"])
-    saved = read_checkpoint(path)[SECTION]
-    if trust is not True and (code := next(_named_code(saved["method"]), None)):
+    saved = (content := read_checkpoint(path))[SECTION]
+    if trust is not True and (code := named_code(content)):
         raise SalocError(
-            f"{path} would run the code in {code!r}. If you trust it, pass trust=True, or give as the method "
-            f"a YAML file with `name: {path}` and `trust: true`."
+            f"{path} would run the code in {code!r}. If you trust it, give the method the option "
+            "trust=True, or the flag --method.trust."
         )
     for key, value in saved["timing"].items():
         if common.get(key, value) != value:
@@ -131,20 +148,18 @@ def _experts(options: dict[str, Any], shared: bool) -> list[Predictor]:
     check_seed(options.get("seed", 0))
     timing = {key: options[key] for key in INHERITED if key in options}
     seeds = np.random.SeedSequence(options.get("seed", 0)).generate_state(len(options["experts"]))
-    return [
-        expert.given
-        if shared and isinstance(expert.given, Predictor)
-        else build(expert, shared, **timing, seed=int(seed))
-        for expert, seed in zip(options["experts"], seeds, strict=True)
-    ]
-
-
-def _named_code(value: Any) -> Iterator[str]:
-    """Every text in a description that names code, as `module:attribute`, or a file that could."""
-    if isinstance(value, str) and (":" in value or value.endswith((CHECKPOINT_SUFFIX, *YAML_SUFFIXES))):
-        yield value
-    elif isinstance(value, dict):
-        yield from _named_code([part for key, part in value.items() if key != "label"])
-    elif isinstance(value, list | tuple):
-        for part in value:
-            yield from _named_code(part)
+    kinds = [repr((each.name, each.options | {"label": None, "seed": None})) for each in options["experts"]]
+    copies, experts, members, numbers = Counter(kinds), [], 0, 0
+    for expert, kind, seed in zip(options["experts"], kinds, seeds, strict=True):
+        is_own = shared and isinstance(expert.given, Predictor)
+        experts.append(made := expert.given if is_own else build(expert, shared, **timing, seed=int(seed)))
+        # The first of a kind tells what all of them will take, before they are made.
+        count = 1 if expert.kind == "object" else copies.pop(kind, 0)
+        members += count * len(made.member_names)
+        numbers += count * sum(each.numel() for each in (*made.parameters(), *made.buffers()))
+        if members > MAX_EXPERTS or numbers > MAX_BANK_NUMBERS:
+            raise SalocError(
+                f"This pool needs at least {members:,} experts and {numbers:,} weights; "
+                f"the limits are {MAX_EXPERTS:,} and {MAX_BANK_NUMBERS:,}."
+            )
+    return experts

@@ -2,6 +2,7 @@
 
 import pickle
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 
 from saloc_torch.errors import SalocError
 from saloc_torch.methods.plugins import Spec
+from saloc_torch.methods.recipes import CHECKPOINT_SUFFIX, YAML_SUFFIXES
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.registry import INHERITED
 
@@ -69,3 +71,19 @@ def _unpack(path: Path) -> Any:
             raise SalocError(f"{path} holds Python objects, which are not safe to load.") from None
         except Exception:
             raise SalocError(f"{path} is damaged, or is not a checkpoint.") from None
+
+
+def named_code(content: dict[str, Any]) -> str | None:
+    """The first code that loading a checkpoint would import."""
+    return next(_named_code(content[SECTION]["method"]), None)
+
+
+def _named_code(value: Any) -> Iterator[str]:
+    """Every text in a description that names code, as `module:attribute`, or a file that could."""
+    if isinstance(value, str) and (":" in value or value.endswith((CHECKPOINT_SUFFIX, *YAML_SUFFIXES))):
+        yield value
+    elif isinstance(value, dict):
+        yield from _named_code([part for key, part in value.items() if key != "label"])
+    elif isinstance(value, list | tuple):
+        for part in value:
+            yield from _named_code(part)

@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from saloc_torch.errors import SalocError, unknown_name
+from saloc_torch.settings import as_declared
 
 Spec = str | dict[str, Any]
 """A name, or a mapping with `name` and the options to make it with."""
@@ -74,6 +75,13 @@ def split_spec(spec: Spec) -> tuple[str, dict[str, Any]]:
 
 def make(name: str, maker: Callable[..., Any], options: Mapping[str, Any]) -> Any:
     """What `maker` makes of `options`. Whatever goes wrong is one line that names it."""
+    declared = {
+        p.name: p.annotation for p in reversed(_every_parameter(maker)) if p.annotation is not p.empty
+    }
+    options = {
+        key: value if isinstance(value, Mapping | None) else as_declared(declared.get(key), value, key)
+        for key, value in options.items()
+    }
     try:
         return maker(**options)
     except SalocError:
@@ -86,17 +94,22 @@ def check_options(
     name: str, maker: Callable[..., Any], options: Iterable[str], also: Iterable[str] = ()
 ) -> None:
     """Raise if `maker` has no argument for one of `options`, or needs one that is not among them."""
-    own = _parameters(maker)
-    bases = maker.__mro__[1:-1] if inspect.isclass(maker) else ()
-    every = [*own, *(parameter for base in bases for parameter in _parameters(base))]
-    known = {p.name for p in every if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}.union(also)
-    # A function's bare **options may go anywhere, so nothing can be ruled out.
-    if bases or not any(p.kind is p.VAR_KEYWORD and p.annotation in (p.empty, Any) for p in own):
-        for option in sorted(set(options) - known, key=str):
-            raise unknown_name(f"{name} option", option, known)
-    for p in own:
+    if (known := option_names(maker)) is not None:
+        for option in sorted(set(options) - known.union(also), key=str):
+            raise unknown_name(f"{name} option", option, known.union(also))
+    for p in _parameters(maker):
         if p.default is p.empty and p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in options:
             raise SalocError(f"{name} needs the option {p.name!r}.")
+
+
+def option_names(maker: Callable[..., Any]) -> set[str] | None:
+    """The options that `maker` takes; None for a function's bare **options, which may go anywhere."""
+    inherits = inspect.isclass(maker) and maker.__mro__[1:-1]
+    if not inherits and any(
+        p.kind is p.VAR_KEYWORD and p.annotation in (p.empty, Any) for p in _parameters(maker)
+    ):
+        return None
+    return {p.name for p in _every_parameter(maker) if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
 
 
 def accepted(
@@ -119,6 +132,12 @@ def copied(value: Any) -> Any:
         raise SalocError(
             f"Each run starts from a copy, but {type(value).__name__} cannot be copied{hint}."
         ) from error
+
+
+def _every_parameter(maker: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Its own, and then those of its bases."""
+    makers = maker.__mro__[:-1] if inspect.isclass(maker) else (maker,)
+    return [parameter for each in makers for parameter in _parameters(each)]
 
 
 def _parameters(maker: Callable[..., Any]) -> list[inspect.Parameter]:

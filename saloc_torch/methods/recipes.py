@@ -1,18 +1,16 @@
 """What a user names as a method or a scenario, taken apart once. Nothing here imports torch."""
 
 import inspect
-import os
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import pydantic
 
-from saloc_torch.errors import SalocError
-from saloc_torch.settings import OBJECT_MARK, read_yaml
+from saloc_torch.errors import MAX_EXPERTS, SalocError
+from saloc_torch.settings import OBJECT_MARK, is_sequence, plain, read_yaml
 
 CHECKPOINT_SUFFIX = ".ckpt"
 LEARNED = {CHECKPOINT_SUFFIX: "checkpoint", ".npz": "network"}  # files that are methods
@@ -48,28 +46,73 @@ def _leaves_changed(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _held(value: Any) -> Any:
-    """The value with paths as text, and each object in a `Given`."""
-
-    def hold(leaf: Any) -> Any:
-        leaf = os.fspath(leaf) if isinstance(leaf, os.PathLike) else leaf
-        leaf = leaf.item() if isinstance(leaf, np.generic) else leaf
-        return leaf if isinstance(leaf, str | int | float | Given | None) else Given(leaf)
-
-    if isinstance(value, list | tuple) and value and not isinstance(value[0], str | Mapping):
+    """The value as plain data, with each object in a `Given`."""
+    if (is_sequence(value) or isinstance(value, tuple)) and value and not isinstance(value[0], str | Mapping):
         return Given(value)  # the rows of a track
-    if not isinstance(held := _leaves_changed(value, hold), str | dict | Given):
+    held = _wrapped(_arrays_listed(plain(value, "This")))
+    if not isinstance(held, str | dict | Given):
         raise SalocError(f"must be a name, a mapping with `name`, or an object, not {value!r}.")
     return held
 
 
-def _saved(value: Any) -> Any:
+def _arrays_listed(spec: Any) -> Any:
+    """With a named maker's vectors as lists, which a file can hold. A user's class gets what it was given."""
+    if type(spec) in (list, tuple):
+        return type(spec)(map(_arrays_listed, spec))
+    if not isinstance(spec, dict):
+        return spec
+    is_named = isinstance(name := spec.get("name"), str) and ":" not in name
+    return {
+        key: part.tolist() if is_named and getattr(part, "ndim", 2) < 2 else _arrays_listed(part)
+        for key, part in spec.items()
+    }
+
+
+def _wrapped(value: Any) -> Any:
+    return _leaves_changed(
+        value, lambda leaf: leaf if isinstance(leaf, str | int | float | Given | None) else Given(leaf)
+    )
+
+
+def unwrapped(value: Any) -> Any:
+    """The value with the user's objects in place of their `Given`s."""
+    return _leaves_changed(value, lambda leaf: leaf.value if isinstance(leaf, Given) else leaf)
+
+
+def saved(value: Any) -> Any:
+    """The value as a file holds it, with objects by name."""
     return _leaves_changed(value, lambda leaf: OBJECT_MARK + leaf.name if isinstance(leaf, Given) else leaf)
 
 
 Choice = Annotated[
-    str | Any, pydantic.PlainValidator(_held), pydantic.PlainSerializer(_saved, when_used="json")
+    str | Any, pydantic.PlainValidator(_held), pydantic.PlainSerializer(saved, when_used="json")
 ]
 """A setting that takes a name, a mapping with `name` and options, or an object."""
+
+
+def _swept(given: Any, prefix: str = "") -> dict[str, list[Any]]:
+    """The values of each dotted key, from mappings that may be nested."""
+    if not isinstance(given, Mapping):
+        raise SalocError(f"must map each setting to its values, as in {{noise: [0.01, 0.1]}}, not {given!r}.")
+    sweep = {}
+    for key, values in given.items():
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if isinstance(values, Mapping):
+            sweep |= _swept(values, f"{prefix}{key}.")
+        elif is_sequence(values) and values:
+            listed = [each.tolist() if hasattr(each, "tolist") else each for each in values]
+            sweep[f"{prefix}{key}"] = _wrapped(plain(listed, str(key)))
+        else:
+            raise SalocError(f"{prefix}{key} needs a list of values, not {values!r}.")
+    return sweep
+
+
+Sweep = Annotated[
+    dict[str, list[Any]],
+    pydantic.PlainValidator(lambda given: _swept(given)),
+    pydantic.PlainSerializer(saved, when_used="json"),
+]
+"""A setting that gives other settings several values each."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,14 +187,25 @@ def labelled(what: str, choices: Sequence[Any], resolve: Callable[[Any], Recipe]
     return found
 
 
-def _resolved(what: str, value: Any, scenarios: Collection[str] | None) -> Recipe:
+def _resolved(
+    what: str,
+    value: Any,
+    scenarios: Collection[str] | None,
+    within: tuple[Path, ...] = (),
+    room: int = MAX_EXPERTS,
+) -> Recipe:
+    """`within` are the YAML files that led here, and `room` is for how many more recipes it may hold."""
     try:
-        spec = _with_yaml_read(_held(value))
+        spec = _held(value)
     except SalocError as error:
-        raise SalocError(f"The {what} {error}") if str(error).startswith("must") else error from None
+        raise SalocError(f"The {what} {str(error).removeprefix('This ')}") from None
+    if isinstance(named := _split(spec)[0], str) and named.endswith(YAML_SUFFIXES):
+        if (path := Path(named).resolve()) in within:
+            raise SalocError(f"{named} names itself{f', through {within[-1].name}' * (within[-1] != path)}.")
+        return _resolved(what, _described(named) | _split(spec)[1], scenarios, (*within, path), room)
     _leaves_changed(spec, lambda leaf: _refuse_lost_object(what, leaf))
     head, held = _split(spec)
-    options = _leaves_changed(held, lambda leaf: leaf.value if isinstance(leaf, Given) else leaf)
+    options = unwrapped(held)
     kind, name, label, file = _identify(head, scenarios)
     pinned: Any = head if isinstance(head, Given) else name
     if isinstance(spec, dict):
@@ -159,7 +213,12 @@ def _resolved(what: str, value: Any, scenarios: Collection[str] | None) -> Recip
     if key := _nested(name, options):
         if not isinstance(held[key], list | tuple):
             raise SalocError(f"{label}'s {key} must be a list, not {options[key]!r}.")
-        options[key] = [_resolved(what, inner, scenarios) for inner in held[key]]
+        options[key], room = [], room - len(held[key])
+        for inner in held[key]:
+            if room < 0:
+                raise SalocError(f"A {what} may have {MAX_EXPERTS} {key} in all, and {label} has more.")
+            options[key].append(_resolved(what, inner, scenarios, within, room))
+            room -= len(list(options[key][-1].parts())) - 1
         pinned[key] = [inner.spec for inner in options[key]]
     given = head.value if isinstance(head, Given) else None
     return Recipe(kind, name, options, str(options.get("label", label)), pinned, file, given)
@@ -175,7 +234,7 @@ def _split(spec: Any) -> tuple[str | Given, dict[str, Any]]:
     if not isinstance(spec, dict):
         return spec, {}
     if not isinstance(spec.get("name"), str | Given):
-        raise SalocError(f"Expected a name, or a mapping with `name` and options, not {_saved(spec)!r}.")
+        raise SalocError(f"Expected a name, or a mapping with `name` and options, not {saved(spec)!r}.")
     return spec["name"], {key: value for key, value in spec.items() if key != "name"}
 
 
@@ -205,17 +264,14 @@ def _pinned(path: Path) -> str:
     return str(path.absolute() if path.exists() else path)
 
 
-def _with_yaml_read(spec: Any) -> Any:
-    file, options = _split(spec)
-    if isinstance(file, Given) or not file.endswith(YAML_SUFFIXES):
-        return spec
+def _described(file: str) -> dict[str, Any]:
     values = read_yaml(Path(file))
     described = values.get("method", values)
     if isinstance(described, str):
         described = {"name": described}
     if not isinstance(described, dict) or "name" not in described:
         raise SalocError(f"{file} describes no method: it needs `name:`, at the top or under `method:`.")
-    return {"label": Path(file).stem, **described, **options}
+    return {"label": Path(file).stem, **described}
 
 
 def _refuse_lost_object(what: str, leaf: Any) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, check_seed
+from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, check_seed, check_window
 from saloc_torch.predictors.clocks import PerStream, clipped, cohorts, differs, spread
 from saloc_torch.predictors.guard import OPENING, Guard, is_readable
 from saloc_torch.predictors.online import OnlineModule, flat_mask
@@ -61,6 +61,7 @@ class Predictor(OnlineModule):
         check_positive(dt=dt, step=step)
         check_seed(seed)
         check_count(MAX_HORIZON, horizon=horizon, dim=dim)
+        check_window(dt, **{"horizon × step": horizon * step})
         if not math.isclose(step / dt, max(1, round(step / dt)), rel_tol=1e-3):
             nearest = max(1, round(step / dt)) * dt
             raise SalocError(

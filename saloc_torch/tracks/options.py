@@ -4,7 +4,7 @@ from typing import Literal
 
 import pydantic
 
-from saloc_torch.settings import Settings
+from saloc_torch.settings import Settings, is_sequence
 
 
 class TrackOptions(Settings):
@@ -30,7 +30,7 @@ class TrackOptions(Settings):
     @pydantic.field_validator("columns", mode="before")
     @classmethod
     def _three_or_four(cls, columns: object) -> object:
-        if isinstance(columns, list | tuple):
+        if is_sequence(columns):
             columns = ",".join(map(str, columns))
         if isinstance(columns, str):
             names = [name.strip() for name in columns.split(",")]

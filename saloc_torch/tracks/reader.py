@@ -2,9 +2,10 @@
 
 import contextlib
 import decimal
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,14 +38,16 @@ BINARY_FORMATS = (rosbag, ulog, npy)
 TEXT_FORMATS = (gpx, motive, vicon, qualisys, px4, crazyswarm, kitti)
 
 
-def read_track(path: str | Path, options: TrackOptions | None = None) -> Track:
+def read_track(path: str | Path, options: TrackOptions | Mapping[str, Any] | None = None) -> Track:
     """The track in a file or a ROS 2 bag's folder. `options` settle what the file leaves open."""
-    options = options or TrackOptions()
+    options = TrackOptions.load(options)
     with _reading(str(path)):
         return check(_read(Source(Path(path), options.column_names), options), options)
 
 
-def read_bodies(path: str | Path, options: TrackOptions | None = None) -> dict[str, Track]:
+def read_bodies(
+    path: str | Path, options: TrackOptions | Mapping[str, Any] | None = None
+) -> dict[str, Track]:
     """Every body in a file, by name, in one frame. Each is in the scene from its `start`, on one clock.
 
     Args:
@@ -57,7 +60,7 @@ def read_bodies(path: str | Path, options: TrackOptions | None = None) -> dict[s
     >>> {name: (track.start, track.flat) for name, track in read_bodies(file).items()}
     {'ann': (0.0, True), 'bo': (0.5, True)}
     """
-    options = (options or TrackOptions()).changed(body=None)
+    options = TrackOptions.load(options, body=None)
     with _reading(str(path)):
         source = Source(Path(path), options.column_names)
         try:

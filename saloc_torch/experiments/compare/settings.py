@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from saloc_torch.experiments.run_settings import SimulationSettings
-from saloc_torch.methods.recipes import Choice
+from saloc_torch.methods.recipes import Choice, Sweep
 from saloc_torch.settings import Settings
 from saloc_torch.simulation.scenarios import PAPER_SCENARIOS
 from saloc_torch.tracker_settings import Seed
@@ -25,6 +25,11 @@ class BatchSettings(Settings):
     """Runs at a time on this machine: by default one for each core."""
     scheduler: str | None = Field(default=None, exclude=True)
     """A Dask scheduler's address. Its workers need saloc-torch, but no shared disk."""
+
+
+class SweepSettings(Settings):
+    sweep: Sweep = Field(default={})
+    """Several values of any setting or option, as in --sweep.method.sigma 0.1 1. Every combination is run."""
 
 
 class Grid(Settings):

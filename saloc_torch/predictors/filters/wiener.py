@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from saloc_torch.errors import check_window
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.clocks import PerStream, agreed, clipped, cohorts, some, spread
 from saloc_torch.predictors.filters.kalman import constant
@@ -93,6 +94,7 @@ class WienerBank(Predictor):
 
     def __init__(self, **common: Unpack[Common]) -> None:
         super().__init__(**common)
+        check_window(self.dt, **{"A Wiener filter's memory": max(MEMORIES)})
         lags = spaced_lags(HISTORY, self.dt)
         steps = [math.ceil(self.horizon * lead - 1e-9) for lead in LEADS]
         self.window, self.size = lags[-1] + 1, len(lags) - 1

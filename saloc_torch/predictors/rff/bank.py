@@ -15,6 +15,7 @@ from saloc_torch.errors import (
     SalocError,
     check_count,
     check_positive,
+    check_window,
     unknown_name,
 )
 from saloc_torch.predictors.base import Common, Predictor
@@ -93,6 +94,7 @@ class RFF(Predictor):
         etas, sigmas, histories, counts = zip(*members, strict=True)
         self.chained, self.weight_radius = chained, weight_radius
         self.history = max(histories)
+        check_window(self.dt, **{"history × spacing": self.history * spacing})
 
         # Members are padded to the longest history and the most features; masks silence the padding.
         slots = self.history + (self.horizon - 1 if chained else 0)
