@@ -1,7 +1,7 @@
 """What is known of a target and expected of it, and the beat at which that is learned and scored."""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from saloc_torch.arrays import Array
 TICK = 0.02  # seconds
 LONGEST_BRIDGE = 0.5  # seconds; samples further apart are a gap, unless their sensor is that slow
 BRIDGED_INTERVALS = 2.5  # of a slow sensor's usual one
+SLOWEST_SENSOR = 2.0  # seconds between samples
 LONGEST_OVERRUN = 2.0  # steps for which an aged forecast is carried on past its end, before it stands still
 
 Status = Literal["waiting", "tracking", "coasting", "holding"]
@@ -20,6 +21,7 @@ class Sample(NamedTuple):
 
     time: float
     position: Array
+    covariance: Array | None = None
 
 
 class Pool(NamedTuple):
@@ -32,27 +34,36 @@ class Pool(NamedTuple):
 
 
 class Forecast(NamedTuple):
+    """For one target; or for a batch, with rows leading in each part."""
+
     reference: Array
     """Positions and velocities (horizon + 1, 6), from now on."""
     radius: Array | None = None
     """The uncertainty (horizon,) of the positions after the first."""
     pool: Pool | None = None
-    status: Status = "tracking"
+    status: Any = "tracking"
 
     @classmethod
     def along(
-        cls, path: Array, step: float, radius: Array | None, pool: Pool | None, age: float
+        cls,
+        path: Array,
+        step: float,
+        radius: Array | None,
+        pool: Pool | None,
+        age: Array | float,
+        status: Any = "tracking",
     ) -> "Forecast":
         """The forecast from now on, of positions (horizon + 1, 3) that began `age` seconds ago."""
-        if (steps := age / step) >= 1e-6:
+        if (steps := np.asarray(age) / step).max() >= 1e-6:
+            radius = None if radius is None else _widened(radius, path, steps)
+            pool = pool and pool._replace(paths=_advanced(pool.paths, steps[..., None]))
             path = _advanced(path, steps)
-            radius = (
-                None
-                if radius is None
-                else _advanced(np.insert(radius, 0, 0, -1)[..., None], steps)[..., 1:, 0]
-            )
-            pool = pool and pool._replace(paths=_advanced(pool.paths, steps))
-        return cls(with_velocities(path, step), radius, pool)
+        return cls(with_velocities(path, step), radius, pool, status)
+
+    def row(self, row: int) -> "Forecast":
+        pool = self.pool and self.pool._replace(weights=self.pool.weights[row], paths=self.pool.paths[row])
+        radius = None if self.radius is None else self.radius[row]
+        return Forecast(self.reference[row], radius, pool, self.status[row])
 
 
 def standing(position: Array, horizon: int) -> Array:
@@ -76,9 +87,22 @@ def with_velocities(positions: Array, step: float) -> Array:
     return reference
 
 
-def _advanced(path: Array, steps: float) -> Array:
-    """The path (..., n, dim) read a fractional number of `steps` later."""
-    last = path.shape[-2] - 1
-    at = np.minimum(np.arange(last + 1) + steps, last + LONGEST_OVERRUN)
-    before = np.minimum(at.astype(int), last - 1)
-    return path[..., before, :] + (at - before)[:, None] * (path[..., before + 1, :] - path[..., before, :])
+def _advanced(path: Array, steps: Array, overrun: float = LONGEST_OVERRUN) -> Array:
+    """The paths (..., n, dim), each read a fractional number of `steps` (...) later."""
+    nodes = np.arange(path.shape[-2])
+    at = np.minimum(nodes + steps[..., None], nodes[-1] + overrun)[..., None]
+    before = np.minimum(at.astype(int), nodes[-1] - 1)
+    weights = (nodes == before) * (1 + before - at) + (nodes == before + 1) * (at - before)
+    return path[..., :1, :] + weights @ (path - path[..., :1, :])
+
+
+def _widened(radius: Array, path: Array, steps: Array) -> Array:
+    """The radius `steps` later. Where the forecast stands still, it grows as if the target went on."""
+    horizon = radius.shape[-1]
+    from_zero = np.concatenate((np.zeros_like(radius[..., :1]), radius), axis=-1)
+    carried = _advanced(from_zero[..., None], steps)[..., 1:, 0]
+    if steps.max() <= LONGEST_OVERRUN:
+        return carried
+    pace = (np.linalg.norm(np.diff(path, axis=-2), axis=-1).sum(-1) + radius[..., -1]) / horizon
+    beyond = np.arange(1 - horizon, 1) + steps[..., None] - LONGEST_OVERRUN
+    return carried + pace[..., None] * np.maximum(beyond, 0)

@@ -43,7 +43,7 @@ class Inbox:
         self._height = self._height if math.isfinite(self._height) else height
         samples = self._early
         for _ in range(len(self._arrived)):
-            at, position = self._arrived.popleft()
+            at, position, _ = self._arrived.popleft()
             samples.append(
                 Sample(at - epoch, np.append(position, self._height) if len(position) < 3 else position)
             )

@@ -104,7 +104,7 @@ class Resampler:
 
 def _on_fitted_line(samples: Iterable[Sample], time: float) -> Array:
     """The least-squares line through `samples`, at `time`: less noise than any one of them, and no lag."""
-    times, positions = (np.array(column) for column in zip(*samples, strict=True))
+    times, positions = (np.array(column) for column in list(zip(*samples, strict=True))[:2])
     middle = times.mean()
     apart = times - middle
     return (positions.T @ (1 / len(times) + apart * ((time - middle) / apart.dot(apart)))).T

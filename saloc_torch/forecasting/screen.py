@@ -33,7 +33,7 @@ class Screen:
         """Stale and non-finite samples are dropped, as are those that the guard doubts."""
         passed: list[Sample] = []
         guard, self.restarted = self._guard, False
-        for time, position in samples:
+        for time, position, _ in samples:
             if not (time > self._newest and math.isfinite(time + position.sum())):
                 continue
             reading = torch.from_numpy((position - self._origin).reshape(-1, 3))

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from saloc_torch.predictors.clocks import PerStream, clipped, some, spread
+from saloc_torch.predictors.clocks import PerStream, chosen, clipped, some, spread
 from saloc_torch.predictors.history import filled, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import OnlineModule
@@ -69,16 +69,14 @@ class Guard(OnlineModule):
         )
 
     def forward(self, reading: Tensor, elapsed: PerStream = 1.0) -> Tensor:
-        """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last.
-
-        Streams that are within their `OPENING` must agree on `ticks`.
-        """
+        """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last."""
         allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
         if self.scale_free:
             # A first step has nothing to be compared with, until `false_start` looks back at it.
             allowance, share = FAR * (self.ticks == 1), running_share(SMOOTHING, clipped(self.ticks - 1, 0))
-            if some(self.ticks == 1):
-                self.keep(opening=torch.stack((self.opening[:, 0], reading), dim=1))
+            if some(second := self.ticks == 1):
+                opening = torch.stack((self.opening[:, 0], reading), dim=1)
+                self.keep(opening=chosen(second, opening, self.opening))
         if self.sampling.screened:
             allowance = math.inf
         span = clipped(elapsed, 1.0)  # over less than a tick, a step is mostly noise
@@ -103,6 +101,7 @@ class Guard(OnlineModule):
         wild = _length(second - first) > USUAL_FACTOR * _length(reading - first).minimum(
             _length(reading - second)
         )
+        wild = wild & spread(self.ticks == 2, wild)
         return None if is_readable(wild) and not wild.any() else wild
 
     def check_precision(self, label: str) -> None:

@@ -45,7 +45,7 @@ class Hindsight:
         self._start, self._tick = math.nan, 0
 
     def add(self, moment: Moment, samples: Sequence[Sample]) -> None:
-        for time, position in self._screen.passed(samples):
+        for time, position, _ in self._screen.passed(samples):
             self._times.append(time)
             self._positions.append(position + self._screen.offset)
         if not self._moments:

@@ -1,0 +1,215 @@
+"""From what is seen of a batch of targets to the MPC's references."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from saloc_torch.arrays import Array
+from saloc_torch.predictors.base import Predictor
+from saloc_torch.predictors.clocks import Sampling, agreed, some
+from saloc_torch.predictors.guard import USUAL_FACTOR
+from saloc_torch.predictors.mixers.mixer import Mixer
+from saloc_torch.predictors.neural.expert import NeuralExpert
+from saloc_torch.sensing.resampler import Tick
+from saloc_torch.sensing.streams import Sensing, Stream
+from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample
+
+NO_TICK = Tick(-math.inf, np.zeros(3), Sampling(screened=True))
+
+
+class Forecaster:
+    """Runs one predictor on each row's sightings, and moves each forecast on by its age.
+
+    Args:
+        predictor: each row is one of its streams.
+        bridges: for each row, the longest gap to interpolate across; None follows its sensor.
+    """
+
+    with_pool = False
+    """Whether each forecast of a mixer comes with those of its experts."""
+    most_ticks = math.inf
+    """For a row in one call. The rest wait for the next, so that a slow sensor's sample stalls no loop."""
+
+    def __init__(self, predictor: Predictor, bridges: Sequence[float | None] = (None,)) -> None:
+        self.predictor, self._bridges = predictor, list(bridges)
+        self.sensing = Sensing(predictor.dt, bridges, predictor.scale_free)
+        self.failures: dict[int, Exception] = {}
+        """By row, what its predictor raised. Such a row's forecast is NaN until it is reset."""
+        rows = len(bridges)
+        self._state = {
+            "time": np.full(rows, -math.inf),  # of the last tick
+            "shift": np.zeros((rows, 3)),  # from the predictor's frame to that of the ticks
+            "experienced": np.full(rows, predictor.guard.started),
+            "path": np.zeros((rows, predictor.horizon + 1, 3)),
+        }
+        if predictor.calibration is not None:
+            self._state["radius"] = np.zeros((rows, predictor.horizon))
+        # Inference mode saves a quarter of a tick, but bars an expert from training by autograd.
+        self._without_graph = torch.no_grad if _may_train_by_autograd(predictor) else torch.inference_mode
+
+    @property
+    def streams(self) -> list[Stream]:
+        return self.sensing.streams
+
+    def observe(self, times: Array, positions: Array, covariances: Array | None = None) -> None:
+        """Note a sighting for each row: (rows,), (rows, 3) and (rows, 3, 3). A NaN position is none."""
+        positions, stamps = np.array(positions), times.tolist()
+        for row in np.flatnonzero(np.isfinite(positions.sum(1))).tolist():
+            self.add(
+                row, Sample(stamps[row], positions[row], None if covariances is None else covariances[row])
+            )
+
+    def add(self, row: int, sample: Sample) -> None:
+        """Note one finite sighting."""
+        self.sensing.streams[row].arrived.append(sample)
+
+    def forecast(self, times: Array | float, pursuers: Array | None = None) -> Forecast:
+        """Each row's forecast from its time on, given the pursuers' states (rows, n) in space, if known."""
+        self.learn(times, pursuers)
+        return self.read(times, pursuers)
+
+    def read(self, times: Array | float, pursuers: Array | None = None) -> Forecast:
+        """The forecasts of the ticks that have been taken."""
+        predictor, state = self.predictor, self._state
+        ages, offset = np.maximum(times - state["time"], 0), (self.sensing.offset + state["shift"])[:, None]
+        path, radius, pool = state["path"] + offset, state.get("radius"), None
+        status, oldest = np.full(len(ages), "tracking", dtype=object), ages.max()
+        if self.with_pool and isinstance(predictor, Mixer) and predictor.guard.started:
+            pool = self._pool(predictor, path[:, None, :1], offset[:, None])
+        if oldest > predictor.dt:
+            lost = ages > [stream.resampler.longest_bridge for stream in self.streams]
+            status[lost] = "coasting"
+            status[lost & (ages >= (predictor.horizon + LONGEST_OVERRUN) * predictor.step)] = "holding"
+        if oldest == math.inf:
+            status[waiting := np.isinf(ages)] = "waiting"
+            path[waiting], ages[waiting] = math.nan if pursuers is None else pursuers[waiting, None, :3], 0
+            radius = None if radius is None else np.where(waiting[:, None], math.nan, radius)
+        if self.failures:
+            path[list(self.failures)], status[list(self.failures)] = math.nan, "tracking"
+        return Forecast.along(path, predictor.step, radius, pool, ages, status)
+
+    def learn(self, times: Array | float, pursuers: Array | None = None) -> None:
+        """Take the ticks that the sightings so far settle."""
+        with self._without_graph():
+            self.sensing.settle()
+            streams, taken = self.sensing.streams, 0
+            for row in self.failures:
+                streams[row].due.clear()
+            while taken < self.most_ticks and any(mask := [bool(stream.due) for stream in streams]):
+                self._tick(np.array(mask), pursuers)
+                taken += 1
+            if taken and self.predictor.guard.started:
+                self.predictor._note_sampling(Sampling())
+                self._fetch()
+
+    def reset(self, mask: np.ndarray) -> None:
+        """Let these rows begin again, with nothing learned."""
+        with self._without_graph():
+            self.predictor.reset(mask)
+        self._renew(mask)
+        self._state["experienced"][mask] = False
+        if "radius" in self._state:
+            self._state["radius"][mask] = 0
+
+    def select(self, rows: Sequence[int], new: int = 0) -> None:
+        """From now on hold these rows. The last `new` are newcomers, with only what their row learned."""
+        with self._without_graph():
+            self.sensing.select(rows := list(rows))
+            self.predictor.select_streams(rows)
+            self.predictor.restart(mask := np.arange(len(rows)) >= len(rows) - new, same_target=False)
+        self._state = {name: values[rows] for name, values in self._state.items()}
+        self._bridges = [self._bridges[row] for row in rows]
+        self.failures = {at: self.failures[row] for at, row in enumerate(rows) if row in self.failures}
+        self._renew(mask)
+
+    def _renew(self, mask: np.ndarray) -> None:
+        self._state["time"][mask], self._state["shift"][mask] = -math.inf, 0
+        for row in np.flatnonzero(mask).tolist():
+            self.streams[row] = Stream(self.predictor.dt, self._bridges[row])
+            self.failures.pop(row, None)
+
+    def _tick(self, mask: np.ndarray, pursuers: Array | None) -> None:
+        predictor, state, streams = self.predictor, self._state, self.sensing.streams
+        ticks = [stream.due.popleft() if stream.due else NO_TICK for stream in streams]
+        times, positions, samplings = zip(*ticks, strict=True)
+        for row, stream in enumerate(streams):
+            if stream.opening:
+                self._open(row, positions[row])
+        np.copyto(state["time"], times, where=mask)
+        sampling = samplings[0]
+        if samplings.count(sampling) < len(samplings):
+            sampling = Sampling(*(_shared(np.array(each), mask) for each in zip(*samplings, strict=True)))
+        predictor._note_sampling(sampling)
+        readings, contexts = np.array(positions) - state["shift"], None
+        if pursuers is not None and np.isfinite(pursuers[:, 0]).any():
+            contexts = pursuers.copy()
+            contexts[:, :3] -= self.sensing.offset + state["shift"]
+
+        def update(rows: Any) -> None:
+            alone = len(streams) == 1 and not predictor.guard.stream_shape
+            index = 0 if alone else rows if rows is ... else rows.tolist()
+            context = None if contexts is None else torch.from_numpy(contexts[index])
+            predictor.update(torch.from_numpy(readings[index]), context)
+
+        for row, error in predictor.attempt(update, mask).items():
+            self.failures[row] = error
+            streams[row].due.clear()
+
+    def _open(self, row: int, position: Array) -> None:
+        """Prepare a stream for a tick that does not follow on from its last."""
+        predictor, state, stream = self.predictor, self._state, self.streams[row]
+        mask, guard = np.arange(len(self.streams)) == row, predictor.guard
+        opening, stream.opening = stream.opening, None
+        state["experienced"][row] |= opening == "resumed"
+        if not state["experienced"][row]:
+            predictor.reset(mask)
+        elif np.broadcast_to(guard.ticks, mask.shape)[row]:
+            expected = (guard.position + guard.offset + guard.velocity)[row].numpy(force=True)
+            if opening == "first" and math.dist(position, expected) <= USUAL_FACTOR * guard.usual_step[row]:
+                return  # a predictor that was handed over in mid-stream
+            if any(module.learned is None for module in predictor._tree):
+                state["shift"][row] = position - expected  # a part that cannot restart sees an unbroken path
+            predictor.restart(mask)
+
+    def _fetch(self) -> None:
+        predictor = self.predictor
+        tensors = [predictor.position().unsqueeze(-2), predictor.predict()]
+        if predictor.calibration is not None:
+            tensors.append(predictor.radius())
+        position, ahead, *radius = _on_host(tensors, len(self.streams))
+        self._state["path"] = np.concatenate((position, ahead), axis=1).reshape(len(ahead), -1, 3)
+        if radius:
+            # A stream's first tick has no step to go by, so the radius from before its gap stands.
+            if some(first := predictor.guard.ticks == 1):
+                radius[0] = np.where(np.reshape(first, (-1, 1)), self._state["radius"], radius[0])
+            self._state["radius"] = radius[0]
+
+    def _pool(self, mixer: Mixer, here: Array, offset: Array) -> Pool:
+        with self._without_graph():
+            weights, ahead = _on_host([mixer.expert_weights(), mixer.expert_forecasts()], len(here))
+        ahead = ahead.reshape(*weights.shape, -1, 3) + offset
+        return Pool(mixer.expert_names, weights, np.concatenate((here.repeat(weights.shape[1], 1), ahead), 2))
+
+
+def _shared(values: np.ndarray, mask: np.ndarray) -> Any:
+    """The values, as one number if those of `mask` agree."""
+    return values if isinstance(one := agreed(values, mask), np.ndarray) else one
+
+
+def _on_host(tensors: list[torch.Tensor], rows: int) -> list[Array]:
+    """Each tensor as (rows, numbers), in one transfer from their device."""
+    if tensors[0].is_cpu:
+        return [tensor.numpy(force=True).astype(float).reshape(rows, -1) for tensor in tensors]
+    flat = [tensor.reshape(rows, -1) for tensor in tensors]
+    ends = np.cumsum([each.shape[1] for each in flat])
+    return np.split(torch.cat(flat, dim=1).numpy(force=True).astype(float), ends[:-1], axis=1)
+
+
+def _may_train_by_autograd(predictor: Predictor) -> bool:
+    return any(
+        isinstance(module, NeuralExpert) or not type(module).__module__.startswith(("saloc_torch.", "torch."))
+        for module in predictor.modules()
+    )

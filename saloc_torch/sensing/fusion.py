@@ -1,0 +1,235 @@
+"""Sightings that differ in quality, direction or delay.
+
+A predictor takes one even stream, and cannot go back for a sighting that comes late. So such a body gets a
+second stream, which waits for the late sightings and weighs all by their covariances. The first is prompt and
+the second is accurate, and the forecast is the blend of the two that has done best.
+"""
+
+import copy
+import math
+from collections import deque
+from collections.abc import Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.predictors.base import Predictor
+from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sightings import TICK, Forecast, Sample, with_velocities
+
+EYE = np.eye(3)
+UNSTATED = 0.01**2 * EYE  # for a sighting with no covariance among others that have one
+LEAST = 1e-10 * EYE
+UNLIKE = 2.0  # the ratio of two variances from which it pays to tell them apart
+LATEST = 0.6  # seconds behind the newest sighting; to wait for later ones costs more than they tell
+SENSOR_MEMORY = 1.0  # seconds for which a sensor's delay and quality are remembered
+POOR = 4.0  # a sighting with this many times the best variance only informs the filter
+JERKS = np.geomspace(1e-2, 1e4, 7)  # m²/s⁵: the filters' process noises
+JERK_MEMORY, BLEND_MEMORY = 3.0, 30.0  # seconds
+IMPLAUSIBLE = 100.0  # a squared Mahalanobis distance
+
+
+class FusingForecaster(Forecaster):
+    """A `Forecaster` that uses the sightings' covariances. That costs nothing while all are alike."""
+
+    def __init__(self, predictor: Predictor, bridges: Sequence[float | None] = (None,)) -> None:
+        super().__init__(predictor, bridges)
+        self._fused: Forecaster | None = None
+        self._fusions: dict[int, Fusion] = {}
+        self._last: dict[int, Sample] = {}
+
+    def add(self, row: int, sample: Sample) -> None:
+        super().add(row, sample)
+        if row in self._fusions:
+            self._fusions[row].arrived.append(sample)
+        elif sample.covariance is not None or row in self._last:
+            if _tells_apart(sample, last := self._last.get(row, sample._replace(time=-math.inf))):
+                self._fusions[row] = Fusion(self.predictor.step, self.predictor.horizon)
+                self._fusions[row].arrived += [last, sample] if row in self._last else [sample]
+            self._last[row] = sample
+
+    def learn(self, times: Array | float, pursuers: Array | None = None) -> None:
+        super().learn(times, pursuers)
+        if self._fusions:
+            fused = self._fused = self._fused or self._twin()
+            for row, fusion in self._fusions.items():
+                fused.streams[row].arrived += fusion.settled(np.broadcast_to(times, len(self.streams))[row])
+                self.streams[row].counts["late"] = fusion.late
+            fused.learn(times, pursuers)
+
+    def read(self, times: Array | float, pursuers: Array | None = None) -> Forecast:
+        prompt = super().read(times, pursuers)
+        if not (self._fusions and self._fused):
+            return prompt
+        fused, path = self._fused.read(times, pursuers), prompt.reference[..., :3].copy()
+        radius = None if prompt.radius is None else prompt.radius.copy()
+        self.failures |= self._fused.failures
+        for row, fusion in self._fusions.items():
+            if prompt.status[row] != "waiting" and fused.status[row] in ("tracking", prompt.status[row]):
+                time = np.broadcast_to(times, len(path))[row]
+                path[row], shares = fusion.blended(time, path[row], fused.reference[row, :, :3])
+                if radius is not None and fused.radius is not None:
+                    radius[row] += shares[1:] * (fused.radius[row] - radius[row])
+        return prompt._replace(reference=with_velocities(path, self.predictor.step), radius=radius)
+
+    def reset(self, mask: np.ndarray) -> None:
+        super().reset(mask)
+        if self._fused:
+            self._fused.reset(mask)
+        self._move({row: row for row in np.flatnonzero(~mask).tolist()})
+
+    def select(self, rows: Sequence[int], new: int = 0) -> None:
+        super().select(rows, new)
+        if self._fused:
+            self._fused.select(rows, new)
+        self._move({row: at for at, row in enumerate(rows[: len(rows) - new])})
+
+    def _move(self, places: dict[int, int]) -> None:
+        self._fusions = {places[row]: each for row, each in self._fusions.items() if row in places}
+        self._last = {places[row]: each for row, each in self._last.items() if row in places}
+
+    def _twin(self) -> Forecaster:
+        # No tensor is ever written into, so the copy can share them.
+        shared = {id(each): each for each in (*self.predictor.parameters(), *self.predictor.buffers())}
+        twin = Forecaster(copy.deepcopy(self.predictor, shared), self._bridges)
+        twin.most_ticks = self.most_ticks
+        twin.select(range(len(self.streams)), new=len(self.streams))
+        return twin
+
+
+class Fusion:
+    """For one body: what its second stream is fed, and how much that stream's forecast counts."""
+
+    def __init__(self, step: float, horizon: int) -> None:
+        self.arrived: list[Sample] = []
+        self.late = 0
+        self._waiting: list[Sample] = []
+        self._newest = self._settled = self._scored = -math.inf
+        self._delays: deque[tuple[float, float]] = deque()
+        self._variances: deque[tuple[float, float]] = deque()
+        self._filter = JerkFilters()
+        self._step, self._leads = step, step * np.arange(horizon + 1)
+        self._issued: deque[tuple[float, Array, Array]] = deque()  # time, prompt path, fused less prompt
+        self._sums = np.zeros((2, horizon + 1, 2))  # for least squares, by lead and by direction
+        self._directions = np.stack((EYE, 0 * EYE))  # projections: the good directions, and the poorest
+
+    def settled(self, now: float) -> list[Sample]:
+        """The fused samples up to the time for which no sighting is still expected."""
+        for sample in self.arrived:
+            if 0 < self._newest - sample.time <= LATEST:
+                self._delays.append((now, now - sample.time))
+            if sample.time > self._settled:
+                self._waiting.append(sample)
+            self.late += sample.time <= self._settled
+        self._newest = max([self._newest, *(sample.time for sample in self.arrived)])
+        self.arrived.clear()
+        until = now - max(_recent(self._delays, now), default=-math.inf) + 1e-9
+        waiting, samples = self._waiting, []
+        waiting.sort(key=attrgetter("time"))
+        while waiting and waiting[0].time <= until:
+            count = sum(each.time < waiting[0].time + 0.45 * TICK for each in waiting)
+            group, waiting[:count], self._settled = waiting[:count], [], waiting[count - 1].time
+            if sample := self._merged(group):
+                samples.append(sample)
+                self._score(sample)
+        return samples
+
+    def blended(self, now: float, prompt: Array, fused: Array) -> tuple[Array, Array]:
+        """The path (horizon + 1, 3) between these two, and the second's share at each lead."""
+        apart = fused - prompt
+        if not self._issued or now >= self._issued[-1][0] + self._step - 1e-6:
+            self._issued.append((now, prompt.copy(), apart))
+            while now - self._issued[0][0] > self._leads[-1] + 2 * LATEST:
+                self._issued.popleft()
+        gained, moved = self._sums
+        shares = np.divide(gained, moved, out=np.full_like(moved, 0.5), where=moved > 0).clip(0, 1)
+        return prompt + np.einsum("lk,kij,lj->li", shares, self._directions, apart), shares[:, 0]
+
+    def _merged(self, group: Sequence[Sample]) -> Sample | None:
+        """One sample for sightings of one moment, with its poor directions filled in from the past."""
+        informations = np.linalg.inv([_covariance(each) + LEAST for each in group])
+        weights = np.trace(informations, axis1=1, axis2=2)
+        times = np.array([each.time for each in group])
+        time = group[0].time + weights @ (times - times[0]) / weights.sum()
+        positions = np.array([each.position for each in group]) + np.outer(
+            time - times, self._filter.velocity
+        )
+        covariance = np.linalg.inv(informations.sum(0))
+        position = positions[0] + covariance @ np.einsum("nij,nj->i", informations, positions - positions[0])
+        variances, axes = np.linalg.eigh(covariance)
+        position = self._filter.update(time, position, covariance, covariance - variances[0] * EYE)
+        self._variances.append((time, variances[0]))
+        if variances[0] > POOR * min(_recent(self._variances, time)):
+            return None
+        own = np.linalg.eigh(_covariance(group[0])) if len(group) > 1 else (variances, axes)
+        poorest = np.outer(own[1][:, 2], own[1][:, 2]) * (own[0][2] > UNLIKE * own[0][1])
+        self._directions = np.stack((EYE - poorest, poorest))
+        return Sample(time, position)
+
+    def _score(self, truth: Sample) -> None:
+        """Learn the second stream's share from the forecasts that were issued for this sample."""
+        if truth.time < self._scored + self._step - 1e-6 or not self._issued:
+            return
+        self._scored = truth.time
+        times, prompts, aparts = map(np.array, zip(*self._issued, strict=True))
+        leads = (truth.time - times) / self._step
+        nearness = np.maximum(0, 1 - np.abs(leads[:, None] - np.arange(len(self._leads))))
+        nearness[(leads < 0) | (leads > len(self._leads) - 1)] = 0
+        miss, apart = (np.einsum("nl,nli->ni", nearness, each) for each in (truth.position - prompts, aparts))
+        products = np.einsum("sni,kij,nj->snk", np.stack((miss, apart)), self._directions, apart)
+        # Over their size, so that neither an outlier nor a wild spell decides.
+        size = np.sqrt(np.square(miss).sum(1) + np.square(apart).sum(1) + 1e-24)
+        self._sums = self._sums * math.exp(-self._step / BLEND_MEMORY) + (nearness.T / size) @ products
+
+
+class JerkFilters:
+    """Kalman filters of position, velocity and acceleration, weighted by their recent likelihood."""
+
+    def __init__(self) -> None:
+        self._time, self.velocity = -math.inf, np.zeros(3)
+        self._states, self._covariances = np.zeros((len(JERKS), 9)), np.zeros((len(JERKS), 9, 9))
+        self._surprise = np.zeros(len(JERKS))
+
+    def update(self, time: float, position: Array, covariance: Array, excess: Array) -> Array:
+        """Take a measurement, and give it back with the `excess` of its covariance filtered out."""
+        dt, self._time = min(time - self._time, 10.0), time
+        transition = np.kron([[1, dt, dt * dt / 2], [0, 1, dt], [0, 0, 1]], EYE)
+        reach = np.array([dt * dt / 2, dt, 1])
+        noise = np.kron(np.outer(reach, reach) * dt / np.add.outer([2.5, 1.5, 0.5], [2.5, 1.5, 0.5]), EYE)
+        states = self._states @ transition.T
+        spreads = transition @ self._covariances @ transition.T + JERKS[:, None, None] * noise
+        cross, miss = spreads[..., :3], (position - states[:, :3])[..., None]
+        inverse = np.linalg.inv(cross[:, :3] + covariance)
+        distances = (miss * (inverse @ miss)).sum((1, 2))
+        if dt > SENSOR_MEMORY or not distances.min() < IMPLAUSIBLE:
+            self._states[:], self._covariances[:] = np.pad(position, (0, 6)), 4 * np.eye(9)
+            self._covariances[:, :3, :3], self.velocity = covariance, np.zeros(3)
+            return position
+        surprise = np.minimum(distances, IMPLAUSIBLE) - np.linalg.slogdet(inverse)[1]
+        self._surprise = self._surprise * math.exp(-dt / JERK_MEMORY) + surprise
+        weights = np.exp((self._surprise.min() - self._surprise) / 2)
+        weights /= weights.sum()
+        gain = cross @ inverse
+        self._states, spreads = states + (gain @ miss)[..., 0], spreads - gain @ cross.swapaxes(1, 2)
+        self._covariances = (spreads + spreads.swapaxes(1, 2)) / 2
+        self.velocity = weights @ self._states[:, 3:6]
+        return position - weights @ (excess @ np.linalg.solve(cross[:, :3] + excess + LEAST, miss))[..., 0]
+
+
+def _covariance(sample: Sample) -> Array:
+    return UNSTATED if sample.covariance is None else sample.covariance
+
+
+def _tells_apart(sample: Sample, last: Sample) -> bool:
+    """Whether these two differ in quality, by direction or from each other, or come from two sensors."""
+    if sample.time <= last.time:
+        return not np.array_equal(sample.position, last.position)
+    variances = np.linalg.eigvalsh(np.stack((_covariance(sample), _covariance(last))))
+    return bool(variances.max() > UNLIKE * variances.min())
+
+
+def _recent(values: deque[tuple[float, float]], now: float) -> list[float]:
+    while values and values[0][0] < now - SENSOR_MEMORY:
+        values.popleft()
+    return [value for _, value in values]

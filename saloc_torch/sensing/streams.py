@@ -1,0 +1,99 @@
+"""Sightings to ticks, for a batch of streams: order, outliers and gaps are dealt with here, and only here."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from saloc_torch.sensing.outliers import OutlierFilter
+from saloc_torch.sensing.resampler import Resampler, Tick
+from saloc_torch.sightings import Sample
+
+NOWHERE = np.zeros(3)
+Opening = Literal["first", "resumed", "false start"]
+
+
+class Stream:
+    """One body's sightings, on their way to its predictor."""
+
+    def __init__(self, dt: float, longest_bridge: float | None) -> None:
+        self.resampler = Resampler(dt, longest_bridge)
+        self.arrived: list[Sample] = []
+        self.due: deque[Tick] = deque()
+        self.opening: Opening | None = None
+        """Why the first tick that is due does not follow on from the last one taken."""
+        self.newest = self.trusted = -math.inf
+        """The times of the last sample that was judged, and of the last that passed."""
+        self.counts = Counter[str]()
+        """How many sightings were `used`, `late` or `outliers`."""
+        self.accepted: deque[Sample] | None = None
+        """If it is set, it collects the samples that pass."""
+
+    def next_sample(self) -> Sample | None:
+        while self.arrived:
+            if (sample := self.arrived.pop()).time > self.newest:
+                return sample
+            self.counts["late"] += sample.time < self.newest
+        return None
+
+
+class Sensing:
+    """Fills each stream's `due` from what has `arrived`. Add `offset` to a tick to get back to the world."""
+
+    def __init__(self, dt: float, bridges: Sequence[float | None], scale_free: bool = False) -> None:
+        self.streams = [Stream(dt, bridge) for bridge in bridges]
+        self._outliers = OutlierFilter(dt, len(bridges), scale_free)
+
+    @property
+    def offset(self) -> np.ndarray:
+        return self._outliers.offset
+
+    def select(self, rows: Sequence[int]) -> None:
+        self.streams = [self.streams[row] for row in rows]
+        self._outliers.select(rows)
+
+    def settle(self) -> None:
+        busy = [(row, stream) for row, stream in enumerate(self.streams) if stream.arrived]
+        for _, stream in busy:
+            stream.arrived.reverse()  # so that, of two with one time, the first to come is the first out
+            stream.arrived.sort(key=_time, reverse=True)
+        while heads := {row: sample for row, stream in busy if (sample := stream.next_sample())}:
+            self._take(heads)
+        for _, stream in busy:
+            if stream.trusted > -math.inf:
+                stream.due += stream.resampler.ticks()
+
+    def _take(self, heads: dict[int, Sample]) -> None:
+        """One sample for each of some streams."""
+        count = len(self.streams)
+        mask, positions, elapsed = [False] * count, [NOWHERE] * count, [0.0] * count
+        for row, sample in heads.items():
+            stream = self.streams[row]
+            bridged = stream.resampler.bridges(sample.time - stream.trusted)
+            mask[row], positions[row] = True, sample.position
+            elapsed[row], stream.newest = sample.time - stream.newest if bridged else math.inf, sample.time
+        readings = np.array(positions)
+        trusted, false_start = self._outliers.check(readings, np.array(elapsed), np.array(mask))
+        readings -= self._outliers.offset
+        for row, sample in heads.items():
+            stream = self.streams[row]
+            stream.counts["used" if trusted[row] else "outliers"] += 1
+            if not trusted[row]:
+                continue
+            if false_start[row] or elapsed[row] == math.inf:
+                if stream.opening is None:
+                    resumed: Opening = "resumed" if stream.trusted > -math.inf else "first"
+                    stream.opening = "false start" if false_start[row] else resumed
+                stream.due.clear()
+                stream.resampler.begin(Sample(sample.time, readings[row]))
+            else:
+                stream.resampler.add(Sample(sample.time, readings[row]))
+            stream.trusted = sample.time
+            if stream.accepted is not None:
+                stream.accepted.append(sample)
+
+
+def _time(sample: Sample) -> float:
+    return sample.time
