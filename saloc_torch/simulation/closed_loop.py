@@ -45,7 +45,7 @@ class ClosedLoop:
             if self.plan_reader:
                 self.plan_reader.plan = sighting.plan
             for sample in sighting.samples:
-                self.tracker.observe(*sample)
+                self.tracker.observe(sample.time, sample.position)
             yield Question(time, sighting.samples, in_space(state))
             decision = self.tracker.decide(time, state)
             self.plant.apply(decision.command)
