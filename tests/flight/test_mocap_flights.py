@@ -63,6 +63,13 @@ def test_with_no_noise_it_takes_off_hovers_and_lands(world, mocap):
     drone.assert_landed()
 
 
+def test_an_estimate_that_is_frozen_from_the_start_does_not_pass_for_one_with_no_noise(world):
+    drone = world.add_drone(noise=0, faults=["freeze"])
+    status, said = world.fly(drone).ending
+    assert status == "aborted" and "stands still at a thrust" in said
+    assert drone["z"].max() < 1 and drone.rows[-1].z == 0
+
+
 @pytest.mark.slow
 def test_two_drones_get_their_own_poses_and_land_on_them_without_the_tracker(world):
     pursuer, target = add_drone(world), add_drone(world, start=(1, 0))

@@ -23,7 +23,7 @@ LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explai
 LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
 OFF_THE_GROUND = 0.02  # m
 NOISE_FREE = 25  # readings in a row at a speed of exactly 0, before take-off
-SURELY_LIFTS, NUDGE = 1.5, 0.02  # of its weight; and in rad, or of its weight
+SURELY_LIFTS, NUDGE = 1.35, 0.02  # of its weight; and in rad, or of its weight
 YAW_GAIN, MAX_YAW_RATE = 2.0, math.radians(90)
 MAX_FACING_RATE = math.radians(150)
 
@@ -176,10 +176,11 @@ class Pilot:
             self._resting_command = self.command
             return False
         weight = self.problem.model.mass * GRAVITY
-        if state[2] < self.ground + OFF_THE_GROUND:
-            stays = self.handed_over or self.command[3] < SURELY_LIFTS * weight
-        else:
-            stays = np.abs((self.command - self._resting_command) / (1, 1, 1, weight)).max() < NUDGE
+        is_down = state[2] < self.ground + OFF_THE_GROUND
+        if is_down and self.spool and self.command[3] > SURELY_LIFTS * weight:
+            self.disbelief = "estimate stands still at a thrust that should lift it"
+            self.spool = self.spool._replace(thrust=weight)  # it may have been climbing unseen
+        stays = is_down or np.abs((self.command - self._resting_command) / (1, 1, 1, weight)).max() < NUDGE
         return self._quiet_readings < NOISE_FREE or not stays or bool(state[3:6].any())
 
     def _clipped(self, command: Array) -> Array:

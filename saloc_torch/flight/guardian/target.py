@@ -50,7 +50,8 @@ class RealTarget:
             return None
         if len(self._recent) < 2 or self.is_lost(now):
             return np.append(self._recent[-1].position, np.zeros(3))
-        times, positions = (np.array(column) for column in zip(*self._recent, strict=True))
+        times = np.array([sample.time for sample in self._recent])
+        positions = np.array([sample.position for sample in self._recent])
         spread = times - times.mean()
         velocity = spread @ positions / max(spread @ spread, 1e-5)
         return np.append(positions.mean(0) + velocity * (now - times.mean()), velocity)
