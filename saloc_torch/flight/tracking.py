@@ -113,7 +113,7 @@ class OffsetTarget:
             assert plan is not None
             follower.command(time, view.drones[1].state[None], plan[None])
             plan = plan + self._shift
-        samples = [Sample(time + since, position + self._shift[:3]) for since, position in view.samples]
+        samples = [Sample(time + since, at + self._shift[:3], *rest) for since, at, *rest in view.samples]
         truth = UNKNOWN if view.target is None else view.target + self._shift
         return Sighting(samples if time else samples[-1:], truth, plan)
 

@@ -14,7 +14,7 @@ from saloc_torch.flight.guardian.messages import DroneView, Proposal, View
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.scoring.metrics import Record
-from saloc_torch.sightings import TICK, Sample
+from saloc_torch.sightings import TICK
 
 LONGEST_LAG = 0.3  # seconds that the tracker may trail the clock
 DRIFTING_ROOM = 0.5  # m more, in height, for a drone that is out of touch
@@ -72,7 +72,7 @@ class Chase:
             )
         if target is None:
             return View(drones, [], None)
-        samples = [Sample(time - due, position) for time, position in target.take_samples()]
+        samples = [sample._replace(time=sample.time - due) for sample in target.take_samples()]
         return View(drones, samples, None if target.is_lost(due) else target.motion(due))
 
     def _decide(self, proposal: Proposal) -> Array:
