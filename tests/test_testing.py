@@ -9,14 +9,17 @@ from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.predictors.registry import PREDICTORS
 from saloc_torch.testing import CHECKS, check_predictor
 
-MIXERS = ("hedge", "no-regret", "fixed-share", "risk-aware")
-MIXED_POOL = ["rff", {"name": "mlp", "members": 2}, "kalman-ca", "plot"]
+OPTIONS = {
+    "hedge": {"experts": ["rff", {"name": "mlp", "members": 2}, "kalman-ca", "plot"]},
+    **{name: {"experts": ["rff", "hold"]} for name in ("no-regret", "fixed-share", "risk-aware")},
+    "growing": {"expert": "rff", "period": 0.5, "most": 1},
+}
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")  # an expert that is set aside has failed
 @pytest.mark.parametrize("name", sorted(PREDICTORS.locations()))
 def test_every_registered_method_keeps_the_contract(name):
-    check_predictor({"name": name, "experts": MIXED_POOL} if name in MIXERS else name, ticks=26)
+    check_predictor({"name": name, **OPTIONS.get(name, {})}, ticks=26)
 
 
 class FixedHorizon(Hold):

@@ -44,6 +44,8 @@ def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
         return each[0]
     if isinstance(method, Predictor) and options:
         raise SalocError(f"{method.label} is made already, so it takes no {next(iter(options))!r}.")
+    if method == "growing" and "expert" in options:
+        options["experts"] = [options.pop("expert")]
     if "experts" in options:
         options["experts"] = resolve_method({"name": "the pool", "experts": options["experts"]}).options[
             "experts"

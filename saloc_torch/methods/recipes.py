@@ -204,6 +204,10 @@ def _resolved(
             raise SalocError(f"{named} names itself{f', through {within[-1].name}' * (within[-1] != path)}.")
         return _resolved(what, _described(named) | _split(spec)[1], scenarios, (*within, path), room)
     _leaves_changed(spec, lambda leaf: _refuse_lost_object(what, leaf))
+    if (
+        isinstance(spec, dict) and spec.get("name") == "growing" and "expert" in spec
+    ):  # a pool of one, at first
+        spec = {key: value for key, value in spec.items() if key != "expert"} | {"experts": [spec["expert"]]}
     head, held = _split(spec)
     options = unwrapped(held)
     kind, name, label, file = _identify(head, scenarios)

@@ -14,6 +14,8 @@ from saloc_torch.predictors.guard import OPENING, Guard, is_readable
 from saloc_torch.predictors.online import OnlineModule, flat_mask
 from saloc_torch.predictors.radius import ConformalRadius
 
+LOGGED = "logged "
+
 
 class Common(TypedDict, total=False):
     """The keyword arguments that every predictor passes on to `Predictor`."""
@@ -46,6 +48,8 @@ class Predictor(OnlineModule):
 
     scale_free = False
     """Whether it forecasts alike in any unit of length. If so, its guard assumes none either."""
+    _mixer: "Predictor | None" = None  # the one that drives it
+    _is_logging = False
 
     def __init__(
         self,
@@ -124,7 +128,7 @@ class Predictor(OnlineModule):
             with torch.autocast(device, enabled=False):
                 return Predictor.predict(self)
         self._check_started()
-        return self._per_stream(self.by_cohort(self.forecast) + self.guard.offset.unsqueeze(1))
+        return self._per_stream(self.by_cohort(self.forecast) + self._gate.offset.unsqueeze(1))
 
     def radius(self) -> Tensor:
         """How far (..., horizon) from each forecast position the target stays, `coverage` of the time."""
@@ -136,7 +140,47 @@ class Predictor(OnlineModule):
     def position(self) -> Tensor:
         """The last position (..., dim): the reading, or its stand-in if that was missing or wild."""
         self._check_started()
-        return self._per_stream(self.guard.position + self.guard.offset)
+        return self._per_stream(self._gate.position + self._gate.offset)
+
+    def log(self, name: str, value: Tensor | float) -> None:
+        """From `learn`: put a number, or one for each stream, in the run's `logged` table and TensorBoard.
+
+        It does nothing unless a run is being recorded.
+        """
+        if self._is_logging:
+            values, streams = _like(value, self._anchor).detach().flatten(), math.prod(self.stream_shape)  # type: ignore[arg-type]
+            if len(values) not in (1, streams):
+                raise SalocError(
+                    f"{self.label} logs {len(values)} numbers as {name!r}, for {streams} streams."
+                )
+            # As state, so that it follows its stream. Streams that did not log are filled with zeros.
+            self._non_persistent_buffers_set.add(key := LOGGED + name)
+            self.keep(**{key: torch.stack((values, torch.ones_like(values)), dim=1).expand(streams, 2)})
+
+    def _take_logged(self) -> dict[str, Tensor]:
+        """Turn `log` on, and give what it has had since the last call, (streams,); NaN where it had none."""
+        found = {}
+        for part in self._tree:
+            if not part.__dict__.get("_is_logging"):
+                part.__dict__["_is_logging"] = True
+            elif part._non_persistent_buffers_set & part._kept:
+                for key in sorted(key for key in part._kept if key.startswith(LOGGED)):
+                    part._kept.remove(key)
+                    del part._buffers[key]
+                    values, known = part.__dict__.pop(key).unbind(1)
+                    found[self._path_to(part) + key.removeprefix(LOGGED)] = values.where(known > 0, math.nan)
+        return found
+
+    def _path_to(self, part: Any) -> str:
+        """What goes before the names of a part's logs."""
+        return (
+            ""
+            if part is self
+            else f"{self._path_to(part._mixer or self)}{(part._mixer or self)._name_of(part)}/"
+        )
+
+    def _name_of(self, part: "Predictor") -> str:
+        return part.label
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         """Take in one tick. `self.ticks` counts the earlier ones: it is 0 right after `start`."""
@@ -196,14 +240,19 @@ class Predictor(OnlineModule):
         self.__dict__["has_drawn"] = True
         return torch.Generator().manual_seed(self.seed)
 
+    @property
+    def _gate(self) -> Guard:
+        """The guard that its readings came through: its own, or that of the pool that it is in."""
+        return self.guard if self._mixer is None or self.guard.started else self._mixer._gate
+
     def _per_stream(self, flat: Tensor) -> Tensor:
-        guard = self.guard
+        guard = self._gate
         if guard._ticks_differ and flat.is_floating_point() and (unborn := guard.ticks == 0).any():
             flat = flat.masked_fill(spread(unborn, flat), math.nan)
         return flat.reshape(*shape, *flat.shape[1:]) if (shape := guard.stream_shape) else flat.squeeze(0)
 
     def _check_started(self) -> None:
-        if not self.guard.started:
+        if not (self.guard.started or (self.started and self._gate.started)):
             raise SalocError(f"{self.label} has seen nothing yet: call update(position) first.")
 
     def _checked_reading(self, position: Tensor | None) -> Tensor:

@@ -53,20 +53,28 @@ NETWORK_HEAD_START = {"network": 100.0, "network-fit": 100.0}
 PRETRAINED_PARTS = (*ADAPTIVE_PARTS, *NETWORK_FIT)
 
 
-def adaptive(*, without: Sequence[str] = (), native: bool = True, **common: Unpack[Common]) -> NoRegret:
+def adaptive(
+    *,
+    without: Sequence[str] = (),
+    experts: Sequence[Predictor] = (),
+    native: bool = True,
+    **common: Unpack[Common],
+) -> NoRegret:
     """The default method: an IMM, Wiener filters, regressions on what they leave, and a recall of the past.
 
     Args:
         without: parts to leave out, for ablations. `kalman-ca` stands in for `imm`, `kalman-cv` for `wiener`.
+        experts: more for its pool.
         native: on a CPU, when no gradient is asked for, run the busiest parts in C.
     """
-    return _pool(None, _checked_parts(without, ADAPTIVE_PARTS), native, common)
+    return _pool(None, _checked_parts(without, ADAPTIVE_PARTS), experts, native, common)
 
 
 def pretrained(
     *,
     weights: str | Path = SHIPPED,
     without: Sequence[str] = (),
+    experts: Sequence[Predictor] = (),
     native: bool = True,
     **common: Unpack[Common],
 ) -> NoRegret:
@@ -74,14 +82,20 @@ def pretrained(
 
     Args:
         weights: the network's, from `saloc pretrain`.
-        without, native: as for `adaptive`.
+        without, experts, native: as for `adaptive`.
     """
     without = _checked_parts(without, PRETRAINED_PARTS)
     network = PretrainedExpert(weights=weights, label="network", **_for_experts(common))
-    return _pool(network, without, native, common)
+    return _pool(network, without, experts, native, common)
 
 
-def _pool(network: Predictor | None, without: Sequence[str], native: bool, common: Common) -> NoRegret:
+def _pool(
+    network: Predictor | None,
+    without: Sequence[str],
+    experts: Sequence[Predictor],
+    native: bool,
+    common: Common,
+) -> NoRegret:
     shared = _for_experts(common)
     members = {
         name: _without_rff(member) if "rff" in without else member
@@ -101,7 +115,7 @@ def _pool(network: Predictor | None, without: Sequence[str], native: bool, commo
         )
     common.setdefault("coverage", 0.9)
     prior, head_start = (NETWORK_PRIOR, NETWORK_HEAD_START) if network else (PRIOR, HEAD_START)
-    return NoRegret([bank], prior=prior, head_start=head_start, **common)._use_kernels(native)
+    return NoRegret([bank, *experts], prior=prior, head_start=head_start, **common)._use_kernels(native)
 
 
 def _checked_parts(parts: Sequence[str], known: Sequence[str]) -> Sequence[str]:

@@ -21,6 +21,7 @@ PREDICTORS = Registry(
         "no-regret": "saloc_torch.predictors.mixers.no_regret:NoRegret",
         "fixed-share": "saloc_torch.predictors.mixers.fixed_share:FixedShare",
         "risk-aware": "saloc_torch.predictors.mixers.risk_aware:RiskAware",
+        "growing": "saloc_torch.predictors.mixers.growing:Growing",
     },
 )
 INHERITED = ("dt", "step", "horizon", "dim")

@@ -201,3 +201,37 @@ def test_bad_input_gets_one_line(make, message):
     with pytest.raises(SalocError, match=message) as caught:
         make()
     assert "\n" not in str(caught.value)
+
+
+class Around(nn.Module):
+    def __init__(self, layer, arguments):
+        super().__init__()
+        self.first, self.layer, self.arguments, self.head = nn.Linear(3, 4), layer, arguments, nn.Linear(8, 9)
+
+    def forward(self, velocities):
+        output = self.layer(*[self.first(velocities)] * self.arguments)
+        return self.head((output[0] if isinstance(output, tuple) else output).flatten(1))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("make", "arguments"),
+    [
+        (lambda: nn.TransformerEncoderLayer(4, 2, 8, batch_first=True), 1),
+        (lambda: nn.TransformerDecoderLayer(4, 2, 8, batch_first=True), 2),
+        (lambda: nn.MultiheadAttention(4, 2, batch_first=True), 3),
+        (lambda: nn.Bilinear(4, 4, 4), 2),
+        (lambda: nn.utils.parametrizations.weight_norm(nn.Linear(4, 4)), 1),
+        (nn.RReLU, 1),
+    ],
+)
+def test_stock_layers_give_two_streams_what_they_give_one(make, arguments):
+    torch.manual_seed(0)
+    network, path = Around(make(), arguments), circle(5)
+    both, one = (NeuralExpert(network, **SMALL).double() for _ in range(2))
+    with torch.no_grad():
+        for position in path:
+            both.update(torch.stack((position, -2 * position)))
+            one.update(position)
+        torch.testing.assert_close(both.predict()[0], one.predict())
+    assert one.moved.any() and torch.backends.mha.get_fastpath_enabled()

@@ -41,6 +41,10 @@ METHODS = {
     "imm": {"name": "imm", "samples_only": True},
     "mlp": {"name": "mlp", "optimizer": "Adam", "learning_rate": 0.001},
     "plot": "plot",
+    "theorem": {"name": "paper", "schedule": "theorem", "inputs": "relative"},
+    "fixed-share": {"name": "fixed-share", "experts": ["hold", {"name": "rff", "schedule": "theorem"}]},
+    "risk-aware": {"name": "risk-aware", "experts": ["hold", "rff"]},
+    "growing": {"name": "growing", "expert": "rff", "period": 0.15, "novelty": 1.05, "most": 3},
     "a user's": own_pool,
 }
 

@@ -26,6 +26,7 @@ class FixedShare(Mixer):
     ['rff', 'imm']
     """
 
+    learned = ("active", "log_weights")
     log_weights: Tensor
 
     def __init__(

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from saloc_torch.errors import SalocError, check_positive, check_within, unknown_name
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.clocks import cohorts, differs, spread
-from saloc_torch.predictors.mixers.mixer import Mixer, joined
+from saloc_torch.predictors.mixers.mixer import Mixer, Seats, joined
+from saloc_torch.predictors.schedule import Schedule, factor_at, find_schedule
 
 MIXES = ("average", "draw")
 SCORES = ("issued", "refit")
@@ -31,9 +32,11 @@ class Hedge(Mixer):
             drawn each period by a random number from the stream's seed and the round.
         score: "issued" takes the RMS error of forecasts as they were issued. "refit" is the paper's
             score, which only RFF experts can give.
+        schedule: a factor on λ, as for `RFF`.
     """
 
     learned = ("active", "scores")
+    _shared_out = ("weights", "probabilities", "shares")
     scores: Tensor
     error_sum: Tensor
     probabilities: Tensor
@@ -50,8 +53,10 @@ class Hedge(Mixer):
         period: float = 0.25,
         mix: str = "average",
         score: str = "issued",
+        schedule: Schedule = "constant",
         **common: Unpack[Common],
     ) -> None:
+        self.score = score
         super().__init__(experts, **common)
         check_positive(rate=rate, sharpness=sharpness, period=period)
         check_within(0, 1, forgetting=forgetting)
@@ -59,10 +64,7 @@ class Hedge(Mixer):
             raise unknown_name("mix", mix, MIXES)
         if score not in SCORES:
             raise unknown_name("score", score, SCORES)
-        for expert in experts:
-            if score == "refit" and not hasattr(expert, "refit_errors"):
-                raise SalocError(f"{expert.label} cannot forecast the past again; use score='issued'.")
-        self.mix, self.score, self.period_ticks = mix, score, max(1.0, period / self.dt)
+        self.mix, self.period_ticks, self._schedule = mix, max(1.0, period / self.dt), find_schedule(schedule)
         self.log_rate = nn.Parameter(torch.tensor(math.log(rate)), requires_grad=False)
         self.log_sharpness = nn.Parameter(torch.tensor(math.log(sharpness)), requires_grad=False)
         logit = torch.tensor(forgetting, dtype=torch.float64).logit()
@@ -70,7 +72,7 @@ class Hedge(Mixer):
 
     def start(self, position: Tensor) -> None:
         super().start(position)
-        zeros = position.new_zeros(len(position), len(self.expert_names), 1)
+        zeros = position.new_zeros(len(position), len(self._names), 1)
         even = zeros.softmax(1)
         self.keep(clock=position.new_zeros(len(position), 1, 1, dtype=torch.int64))
         self.keep(scores=zeros, error_sum=zeros.clone(), probabilities=even, shares=self._draw(even, 0))
@@ -102,7 +104,10 @@ class Hedge(Mixer):
         mean_error = (error_sum / spread(first_ticks[1] - first_ticks[0], error_sum)).to(error_sum.dtype)
         reward = torch.exp(-self.log_sharpness.exp() * mean_error).nan_to_num(0)
         scores = self.logit_forgetting.sigmoid() * self.scores + reward
-        probabilities = (self.log_rate.exp() * scores).softmax(1)
+        logits = self.log_rate.exp() * scores
+        if self._schedule:
+            logits = logits * spread(factor_at(self._schedule, (self.ticks + 1) * self.dt), logits)
+        probabilities = logits.softmax(1)
         return {
             "scores": scores,
             "probabilities": probabilities,
@@ -118,12 +123,19 @@ class Hedge(Mixer):
             return weights
         if torch.compiler.is_compiling():
             self.keep(shares=self._draw(weights, self._rounds(self.clock.double())))
-            return self.shares
-        return (
-            self.shares
-            if weights is self.probabilities
-            else self._draw(weights, self._rounds(self.ticks + 1))
-        )
+        elif weights is not self.probabilities:
+            self.keep(shares=self._draw(weights, self._rounds(self.ticks + 1)))
+        return self.shares
+
+    def _reseat(self, seats: Seats) -> None:
+        super()._reseat(seats)
+        if self._kept and self.mix == "draw" and (self.shares.amax(1) < 0.99).any():  # the drawn one has left
+            self.keep(shares=self._draw(self.probabilities, self._rounds(self.ticks)))
+
+    def _check_expert(self, expert: Predictor, others: Sequence[Predictor]) -> None:
+        super()._check_expert(expert, others)
+        if self.score == "refit" and not hasattr(expert, "refit_errors"):
+            raise SalocError(f"{expert.label} cannot forecast the past again; use score='issued'.")
 
     def _draw(self, weights: Tensor, rounds: Any) -> Tensor:
         if self.mix == "average":
@@ -158,7 +170,8 @@ class Hedge(Mixer):
     def _score(self, here: Tensor, forecasts: Tensor) -> Tensor:
         if self.score == "issued":
             return super()._score(here, forecasts)
-        return joined([expert.refit_errors() for expert in self._pool]).unsqueeze(-1)  # type: ignore[operator]
+        errors = [self._seated(index, each.refit_errors()) for index, each in enumerate(self._pool)]  # type: ignore[operator]
+        return joined(errors).unsqueeze(-1)
 
 
 def _uniform(seed: int, rounds: float) -> float:

@@ -1,7 +1,7 @@
 """A mixer that follows switches, and has a bound on its regret. docs/regret.md has the proof."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -34,6 +34,10 @@ class NoRegret(RelativeHedge):
     'kalman-cv'
     """
 
+    learned: ClassVar[tuple[str, ...]] = ("active", "regrets", "squares")
+    _shared_out = ("weights", "probabilities", "played")
+    _afresh = ("active", "regrets", "squares")
+    errors: Tensor
     readings: Tensor  # (streams, delay, dim)
     played: Tensor  # (streams, delay, 2, experts): the weights of the mixer and of the favourite
     regrets: Tensor  # (streams, 1 + experts, 1): over the worst stretch that ends now; the favourite first
@@ -43,8 +47,9 @@ class NoRegret(RelativeHedge):
 
     def start(self, position: Tensor) -> None:
         super().start(position)
-        streams, size, delay = len(position), len(self.expert_names), self.horizon * self.stride
+        streams, size, delay = len(position), len(self._names), self.horizon * self.stride
         self.keep(
+            errors=position.new_zeros(streams, size, self.horizon),
             readings=filled(position, delay),
             played=position.new_zeros(streams, delay, 2, size),
             regrets=position.new_zeros(streams, 1 + size, 1),
@@ -64,9 +69,10 @@ class NoRegret(RelativeHedge):
         return self._per_stream(bound)
 
     def _score(self, here: Tensor, forecasts: Tensor) -> Tensor:
-        if not KERNEL.took_tick(self, here=here):
+        if not KERNEL.took_tick(self, here=here, in_use=self._in_use(forecasts)):
             self._match_regrets(here)
-        return super()._score(here, forecasts)
+            self.keep(errors=super()._score(here, forecasts))
+        return self.errors
 
     def _match_regrets(self, here: Tensor) -> None:
         """Score the forecasts of a horizon ago, now that all of their positions have been seen."""
@@ -103,5 +109,6 @@ class NoRegret(RelativeHedge):
         if (issued := state_dict.get(prefix + "issued")) is not None and prefix + "played" not in state_dict:
             # Stored by a RelativeHedge. Regret counts from here.
             self.start(issued.new_zeros(len(issued), self.dim))
-            state_dict.update({prefix + name: getattr(self, name) for name in NoRegret.__annotations__})
+            own = ("errors", "readings", "played", "regrets", "squares", "favour", "leaning")
+            state_dict.update({prefix + name: getattr(self, name) for name in own})
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.clocks import chosen, clipped, some, spread
 from saloc_torch.predictors.history import aged, running_share
 from saloc_torch.predictors.kernels.kernel import Kernel
-from saloc_torch.predictors.mixers.mixer import Mixer
+from saloc_torch.predictors.mixers.mixer import Mixer, Seats
 from saloc_torch.predictors.online import TINY
 
 UNIT_MEMORY = 0.6  # seconds
@@ -39,6 +39,7 @@ class RelativeHedge(Mixer):
 
     scale_free = True
     diverged_reach = 1 / TINY  # any lesser distance is a fair one in some unit
+    _shared_out: ClassVar[tuple[str, ...]] = ("weights", "probabilities")
     losses: Tensor
     unit: Tensor
     probabilities: Tensor
@@ -60,15 +61,24 @@ class RelativeHedge(Mixer):
         check_positive(memory=memory, power=power)
         self.log_power = nn.Parameter(torch.tensor([math.log(power)]), requires_grad=False)
         self.log_memory = nn.Parameter(torch.tensor([math.log(memory)]), requires_grad=False)
-        for name, factors in (("log_prior", prior or {}), ("log_head_start", head_start or {})):
-            logs = torch.tensor([[math.log(factors.get(expert, 1))] for expert in self.expert_names])
-            self.register_buffer(name, logs, persistent=False)
+        self._priors = {"log_prior": prior or {}, "log_head_start": head_start or {}}
+        self._note_priors()
         per_lead = torch.arange(1, self.horizon + 1).unsqueeze(1) ** -LEAD_POWER
         self.register_buffer("emphasis", per_lead / per_lead.sum(), persistent=False)
 
+    def _note_priors(self) -> None:
+        for name, factors in self._priors.items():
+            logs = self._anchor.new_tensor([[math.log(factors.get(expert, 1))] for expert in self._names])
+            self.register_buffer(name, logs, persistent=False)
+
+    def _seat(self, seats: Seats) -> None:
+        super()._seat(seats)
+        if "_priors" in self.__dict__:
+            self._note_priors()
+
     def start(self, position: Tensor) -> None:
         super().start(position)
-        losses = position.new_zeros(len(position), len(self.expert_names), 1)
+        losses = position.new_zeros(len(position), len(self._names), 1)
         self.keep(
             losses=losses, unit=position.new_zeros(len(position), 1, 1), probabilities=losses.softmax(1)
         )
@@ -85,10 +95,13 @@ class RelativeHedge(Mixer):
         return self.probabilities
 
     def _score(self, here: Tensor, forecasts: Tensor) -> Tensor:
-        # An interpolated tick has seen the next sample; the forecasts in use are the last sample's.
+        return super()._score(here, self._in_use(forecasts))
+
+    def _in_use(self, forecasts: Tensor) -> Tensor:
+        """An interpolated tick has seen the next sample; the forecasts in use are the last sample's."""
         if some(stale := self.sampling.span == 0):
-            forecasts = chosen(stale, aged(self.issued[:, -1], self.stride).transpose(1, 2), forecasts)
-        return super()._score(here, forecasts)
+            return chosen(stale, aged(self.issued[:, -1], self.stride).transpose(1, 2), forecasts)
+        return forecasts
 
     def _weigh_in_torch(self, errors: Tensor, share: Any, trust: Any, youth: Any) -> None:
         decay = torch.exp(-self.dt * torch.exp(-self.log_memory))

@@ -30,6 +30,7 @@ class RiskAware(Mixer):
 
     scale_free = True
     diverged_reach = 1 / TINY
+    learned = ("active", "recent")
     recent: Tensor  # (streams, experts, ticks)
 
     def __init__(

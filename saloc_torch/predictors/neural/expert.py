@@ -10,6 +10,7 @@ from saloc_torch.errors import MAX_HISTORY, SalocError, check_count, check_posit
 from saloc_torch.predictors.base import Common
 from saloc_torch.predictors.clocks import PerStream, clipped, some, spread
 from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.inputs import Choice, Inputs
 from saloc_torch.predictors.neural.descent import NetworkLearner
 from saloc_torch.predictors.neural.optimizers import OptimizerSpec
 
@@ -30,6 +31,7 @@ class NeuralExpert(NetworkLearner):
     Args:
         network: an nn.Module, or a list of same-shaped ones: a bank, which updates as one batch.
         history: number of velocities that the network sees.
+        inputs: what it sees in their place, as (batch, k). They are as for `RFF`, of `history` + 1 positions.
         learning_rate: η, one for all networks or one for each.
         weight_radius: how far Π lets the weights move from the initial ones.
         max_gradient: the norm to which a gradient is clipped.
@@ -41,6 +43,7 @@ class NeuralExpert(NetworkLearner):
     """
 
     path: Tensor  # (streams, ticks, dim)
+    pursuer: Tensor  # the same, for `inputs`
     windows: Tensor  # (batch, history + horizon + 1): where in `path` each history and its future lie
     first_due: Tensor  # (batch, horizon, 1): the tick from which each output has a label
 
@@ -49,6 +52,7 @@ class NeuralExpert(NetworkLearner):
         network: nn.Module | Sequence[nn.Module],
         *,
         history: int = 10,
+        inputs: Choice | None = None,
         learning_rate: float | Sequence[float] = 0.05,
         weight_radius: float = 30.0,
         max_gradient: float = 1.0,
@@ -72,6 +76,7 @@ class NeuralExpert(NetworkLearner):
             **common,
         )
         self.history, self.least_speed = history, least_speed
+        self._inputs = None if inputs is None else Inputs(inputs, history + 1, self.dim)
         ages = [self.stride * (k + 1) for k in range(self.horizon)]
         ages += [ages[-1] + round(memory / self.dt * (k + 1) / replay) for k in range(replay)]
         self._path_length = ages[-1] + history * self.stride + 1
@@ -91,12 +96,16 @@ class NeuralExpert(NetworkLearner):
     def start(self, position: Tensor) -> None:
         super().start(position)
         self.keep(path=filled(position, self._path_length))
+        if self._inputs:
+            self.keep(pursuer=self.path.clone())
 
     def branches(self) -> tuple[PerStream, ...]:
         return (clipped(self.ticks - 2 * self.stride, -1, 1),)
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         self.keep(path=pushed(self.path, position))
+        if self._inputs:
+            self.keep(pursuer=pushed(self.pursuer, self._inputs.pursuer_at(position, context)))
         if some(self.ticks < 2 * self.stride):
             return
         velocities = self.path[:, self.windows].diff(dim=2) / self.step
@@ -104,18 +113,25 @@ class NeuralExpert(NetworkLearner):
         unit, due = self._unit(past), (self.first_due <= spread(self.ticks, future)).to(past.dtype)
         changes = (future - past[:, :, -1:]) / unit
         shares = (due / due.sum((-3, -2), keepdim=True)).unsqueeze(-4)
-        self.descend(past / unit, changes, shares, first=some(self.ticks == 2 * self.stride))
+        seen = self._seen(self.windows[:, : self.history + 1]) if self._inputs else past / unit
+        self.descend(seen, changes, shares, first=some(self.ticks == 2 * self.stride))
 
     def loss(self, weights: Tensor, *data: Tensor) -> Tensor:
         past, changes, due = data
         return ((self._changes(weights, past) - changes.unsqueeze(1)).square() * due).sum()
 
     def member_forecasts(self) -> Tensor:
-        past = self.path[:, None, -1 - self.history * self.stride :: self.stride].diff(dim=2) / self.step
+        newest = slice(-1 - self.history * self.stride, None, self.stride)
+        past = self.path[:, None, newest].diff(dim=2) / self.step
         unit = self._unit(past)
-        changes = self._changes(self.network_weights(), past / unit).squeeze(2)
+        seen = self._seen(newest).unsqueeze(1) if self._inputs else past / unit
+        changes = self._changes(self.network_weights(), seen).squeeze(2)
         velocities = past[:, :, -1:].addcmul(changes, unit)
         return self.path[:, None, -1:].add(velocities.cumsum(2), alpha=self.step)
+
+    def _seen(self, ticks: Tensor | slice) -> Tensor:
+        assert self._inputs
+        return self._inputs(self.path[:, ticks], self.pursuer[:, ticks])
 
     def _unit(self, past: Tensor) -> Tensor:
         return (past.square().sum((2, 3), keepdim=True) / self.history + self.least_speed**2).sqrt()
@@ -125,13 +141,15 @@ class NeuralExpert(NetworkLearner):
         return outputs.reshape(*outputs.shape[:3], self.horizon, self.dim)
 
     def _check_network(self) -> None:
-        given, wanted = (2, self.history, self.dim), (2, self.horizon, self.dim)
+        given = (2, self._inputs.size) if self._inputs else (2, self.history, self.dim)
+        axes, wanted = (
+            "(batch, inputs)" if self._inputs else "(batch, history, dim)",
+            (2, self.horizon, self.dim),
+        )
         try:
-            found = tuple(self.networks(self.networks.initial[None], torch.zeros(1, *given)).shape[2:])
+            found = tuple(self.networks.try_out(torch.zeros(given)).shape)
         except Exception as error:
             reason = str(error).partition("\n")[0]
-            raise SalocError(
-                f"The network must map (batch, history, dim) = {given} to a tensor, but: {reason}"
-            ) from error
+            raise SalocError(f"The network must map {axes} = {given} to a tensor, but: {reason}") from error
         if found not in (wanted, (2, self.horizon * self.dim)):
             raise SalocError(f"The network must return (batch, horizon, dim) = {wanted}, not {found}.")

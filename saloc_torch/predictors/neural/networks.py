@@ -20,6 +20,7 @@ from saloc_torch.errors import (
     check_count,
 )
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.inputs import Inputs
 from saloc_torch.predictors.neural.expert import NeuralExpert
 from saloc_torch.predictors.neural.layers import Dense, with_changes
 
@@ -71,6 +72,8 @@ class GRU(nn.Module):
 class MLPExpert(NeuralExpert):
     """`NeuralExpert` on a multilayer perceptron; it takes that class's options too.
 
+    With `inputs`, one network sees all the axes together.
+
     Args:
         width: number of units in a hidden layer.
         layers: number of linear layers.
@@ -90,8 +93,15 @@ class MLPExpert(NeuralExpert):
         check_count(MAX_FEATURES, width=width)
         check_count(MAX_LAYERS, layers=layers)
         check_count(MAX_HISTORY, history=history)
+
+        def make(shape: Predictor, generator: torch.Generator) -> nn.Module:
+            if options.get("inputs") is None:
+                return MLP(history, width, layers, shape.horizon, generator)
+            size = Inputs(options["inputs"], history + 1, shape.dim).size
+            return MLP(size, width, layers, shape.horizon * shape.dim, generator).layers
+
         networks = _bank(
-            lambda horizon, generator: MLP(history, width, layers, horizon, generator),
+            make,
             members,
             learning_rate,
             options,
@@ -118,10 +128,12 @@ class GRUExpert(NeuralExpert):
         **options: Any,
     ) -> None:
         check_count(MAX_FEATURES, width=width)
+        if options.get("inputs") is not None:
+            raise SalocError("A GRU reads a sequence of velocities, and takes no other `inputs`.")
         if history == 1:
             raise SalocError("A GRU needs a history of at least 2 velocities.")
         networks = _bank(
-            lambda horizon, generator: GRU(width, horizon, generator),
+            lambda shape, generator: GRU(width, shape.horizon, generator),
             members,
             learning_rate,
             options,
@@ -131,7 +143,7 @@ class GRUExpert(NeuralExpert):
 
 
 def _bank(
-    make: Callable[[int, torch.Generator], nn.Module],
+    make: Callable[[Predictor, torch.Generator], nn.Module],
     members: int | None,
     learning_rate: float | Sequence[float],
     options: Mapping[str, Any],
@@ -145,4 +157,4 @@ def _bank(
     # A bare predictor checks the common options and fills in their defaults.
     shape = Predictor(**{key: options[key] for key in Common.__annotations__ if key in options})
     generator = shape.generator()
-    return [make(shape.horizon, generator) for _ in range(members)]
+    return [make(shape, generator) for _ in range(members)]

@@ -76,7 +76,7 @@ static inline void descend(Block next[DIM][BLOCKS], const real alpha[DIM][FEATUR
 }
 
 int tick(int64_t streams, int64_t members, int64_t horizon, int64_t window, int64_t slots, int64_t history,
-         int64_t stride, int64_t chained, double step, double weight_radius,
+         int64_t stride, int64_t chained, double step, double weight_radius, double pace,
          const real position[streams][DIM], const real past[streams][window][DIM],
          const real alpha[streams][members][horizon][DIM][FEATURES], const int64_t histories[members],
          const real feature_scale[members][1][1][FEATURES], const real frequencies[members][horizon][slots][FEATURES],
@@ -88,7 +88,7 @@ int tick(int64_t streams, int64_t members, int64_t horizon, int64_t window, int6
 
     EACH(s, streams) PUSH(next_past[s], past[s], window, position[s]);
     EACH(p, members) {
-        const real eta = exp(log_eta[p]), sigma = exp(log_sigma[p]);
+        const real eta = pace * exp(log_eta[p]), sigma = exp(log_sigma[p]);
         Block scale[BLOCKS];
         EACH_BLOCK scale[b] = block(feature_scale[p][0][0], b);
         EACH(lane, BLOCKS * LANES - FEATURES) scale[BLOCKS - 1][lane] = 0;

@@ -19,9 +19,12 @@ from saloc_torch.errors import (
     unknown_name,
 )
 from saloc_torch.predictors.base import Common, Predictor
+from saloc_torch.predictors.clocks import PerStream, spread
 from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.inputs import Choice, Inputs
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.rff.projection import shortened
+from saloc_torch.predictors.schedule import Schedule, factor_at, find_schedule
 
 # Each kernel's spectrum at σ = 1: exp(−σ²‖d‖₂²/2) has a normal one, exp(−σ‖d‖₁) a Cauchy one.
 SPECTRA = {"gaussian": Tensor.normal_, "laplace": Tensor.cauchy_}
@@ -42,6 +45,11 @@ class RFF(Predictor):
         history: τ.
         features: M.
         kernel: "gaussian" or "laplace".
+        inputs: z. Any of "absolute", "relative", "velocities" and "pursuer", or a function from the target's
+            and the pursuer's positions (..., τ, dim) to (..., k); or a list of these. With any but
+            "absolute", chained positions count from the newest, and the work stays in torch.
+        schedule: a factor on η: "constant"; "theorem", which is 1/√seconds after the first; or a function
+            of the seconds since the stream's start or last gap.
         spacing: seconds between the history's positions, a whole number of ticks; by default `step`.
         feature_scale: the factor on each feature; by default 1/√M.
         native: on a CPU, when no gradient is asked for, run the same equations as one call into C.
@@ -55,6 +63,7 @@ class RFF(Predictor):
     learned = ("alpha",)
     drawn = ("frequencies", "phases")
     past: Tensor  # (streams, ticks, dim)
+    pursuer: Tensor  # the same, for `inputs`
     alpha: Tensor  # (streams, P, horizon, dim, M)
     forecasts: Tensor  # (streams, P, horizon, dim)
     errors: Tensor  # (streams, P)
@@ -71,6 +80,8 @@ class RFF(Predictor):
         features: int | Sequence[int] = 50,
         *,
         kernel: str = "gaussian",
+        inputs: Choice = "absolute",
+        schedule: Schedule = "constant",
         chained: bool = True,
         weight_radius: float = 100.0,
         spacing: float | None = None,
@@ -96,9 +107,17 @@ class RFF(Predictor):
         self.history = max(histories)
         check_window(self.dt, **{"history × spacing": self.history * spacing})
 
+        self._schedule = find_schedule(schedule)
+        self._inputs = (
+            None if inputs in ("absolute", ["absolute"]) else Inputs(inputs, self.history, self.dim)
+        )
+        if self._inputs and len(set(histories)) > 1:
+            raise SalocError("With these inputs, the predictors of one bank must have one history.")
+        self._unchained = self._inputs.size if self._inputs else self.history * self.dim
+
         # Members are padded to the longest history and the most features; masks silence the padding.
         slots = self.history + (self.horizon - 1 if chained else 0)
-        shape = (len(members), self.horizon, slots * self.dim, max(counts))
+        shape = (len(members), self.horizon, self._unchained + (slots - self.history) * self.dim, max(counts))
         if math.prod(shape) > MAX_BANK_NUMBERS:
             raise SalocError(
                 f"This bank needs {math.prod(shape):,} frequencies; the limit is {MAX_BANK_NUMBERS:,}. "
@@ -115,14 +134,19 @@ class RFF(Predictor):
             slot < self.history + learner
         )
         scale = [[feature_scale or count**-0.5] * count + [0.0] * (shape[3] - count) for count in counts]
-        self.register_buffer(
-            "slot_mask", used.repeat_interleave(self.dim, -1).unsqueeze(-2), persistent=False
-        )
+        used = used.repeat_interleave(self.dim, -1).unsqueeze(-2)
+        if self._inputs:
+            used = torch.cat(
+                (used.new_ones(*used.shape[:3], self._unchained), used[..., self.history * self.dim :]), -1
+            )
+        self.register_buffer("slot_mask", used, persistent=False)
         self.register_buffer("feature_scale", torch.tensor(scale).view(-1, 1, 1, shape[3]), persistent=False)
         self.register_buffer("histories", torch.tensor(histories), persistent=False)
         self.register_buffer("slot_ticks", self._slot_ticks(slot, learner), persistent=False)
         small = (self.dim + 5) * (shape[3] + 3 * (self.history + self.horizon)) <= KERNEL_STACK
-        self._kernel_inputs = shape[2] if small and self.spacing_ticks == self.stride else None
+        self._kernel_inputs = (
+            shape[2] if small and not self._inputs and self.spacing_ticks == self.stride else None
+        )
 
     def _slot_ticks(self, slot: Tensor, learner: Tensor) -> Tensor:
         """Where in `past` each learner finds its inputs (horizon, 3, slots): to train, re-forecast, forecast.
@@ -149,12 +173,17 @@ class RFF(Predictor):
             forecasts=position.new_zeros(len(position), size, horizon, self.dim),
             errors=position.new_zeros(len(position), size),
         )
+        if self._inputs:
+            self.keep(pursuer=self.past.clone())
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         # Frequencies of another length would fit the kernel's signature, but not its loops.
         fits = self._parameters["frequencies"].shape[-2] == self._kernel_inputs  # type: ignore[union-attr]
-        if not (fits and KERNEL.took_tick(self, position=position)):
-            self._step_in_torch(position)
+        pace = factor_at(self._schedule, (self.ticks + 1) * self.dt) if self._schedule else 1.0
+        if self._inputs:
+            self.keep(pursuer=pushed(self.pursuer, self._inputs.pursuer_at(position, context)))
+        if not (fits and KERNEL.took_tick(self, position=position, pace=pace)):
+            self._step_in_torch(position, pace)
 
     def member_forecasts(self) -> Tensor:
         return self.forecasts
@@ -166,11 +195,20 @@ class RFF(Predictor):
         """
         return self.errors
 
-    def _step_in_torch(self, position: Tensor) -> None:
+    def _z(self, past: Tensor) -> Tensor:
+        """Each learner's inputs (streams, 1, horizon, 3, numbers)."""
+        slots = past[:, None, self.slot_ticks]
+        if not self._inputs:
+            return slots.flatten(-2)
+        window, chain = slots[..., : self.history, :], slots[..., self.history :, :]
+        own = self._inputs(window, self.pursuer[:, None, self.slot_ticks[..., : self.history]])
+        return torch.cat((own, (chain - window[..., -1:, :]).flatten(-2)), dim=-1)
+
+    def _step_in_torch(self, position: Tensor, pace: PerStream) -> None:
         past, sigma = pushed(self.past, position), self.log_sigma.exp().view(-1, 1, 1, 1)
         streams, members, horizon, _, _ = self.alpha.shape
         # σ and the mask go on the inputs, which are far fewer than the frequencies.
-        inputs = past[:, None, self.slot_ticks].flatten(-2) * (sigma * self.slot_mask)
+        inputs = self._z(past) * (sigma * self.slot_mask)
         if self._stacked:
             phase = inputs @ self.frequencies + self.phases
         else:  # the streams are rows of one product
@@ -183,6 +221,8 @@ class RFF(Predictor):
         features = phase[..., :1, :].cos() * self.feature_scale
         error = (self.alpha * features).sum(-1).sub(observed[:, :, -1:], alpha=1 / self.step)
         descent = error.unsqueeze(-1) * self.log_eta.exp().view(-1, 1, 1, 1)
+        if self._schedule:
+            descent = descent * spread(pace, descent)
         alpha = shortened(self.alpha.addcmul(descent, features, value=-2), self.weight_radius, dim=-2)
 
         readout = (alpha * (self.step * self.feature_scale)).mT
@@ -205,7 +245,7 @@ class RFF(Predictor):
         if self._stacked:  # each stream's members are members of their own
             phase, readout = phase.flatten(0, 1).unsqueeze(0), readout.flatten(0, 1).unsqueeze(0)
         streams, members, horizon, rows, features = phase.shape
-        links = self.frequencies[..., self.history * self.dim :, :].flatten(0, -4).unbind(1)
+        links = self.frequencies[..., self._unchained :, :].flatten(0, -4).unbind(1)
         phases = phase.permute(2, 1, 0, 3, 4).reshape(horizon, members, -1, features).unbind()
         readouts = readout.permute(2, 1, 0, 3, 4).flatten(1, 2).unbind()
         reached = [_product(phases[0].cos().reshape(-1, rows, features), readouts[0])]
