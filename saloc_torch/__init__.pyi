@@ -23,6 +23,7 @@ from .predictors.mixers.mixer import Mixer as Mixer
 from .predictors.neural.expert import NeuralExpert as NeuralExpert
 from .predictors.rff.bank import RFF as RFF
 from .report.run_folder import read_run as read_run
+from .simulation.agents import Policy as Policy
 from .simulation.rollout import Rollout as Rollout
 from .simulation.scenarios import Curve as Curve
 from .simulation.scenarios import Scenario as Scenario

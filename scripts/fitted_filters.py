@@ -1,5 +1,6 @@
 """Strong rivals for a forecast benchmark: filters whose process noise is fitted to the other families."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,11 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.experiments.forecast.scoring import EARLY
 from saloc_torch.experiments.forecast.settings import ForecastSettings
-from saloc_torch.experiments.parts import longest_bridge, make_sensor
-from saloc_torch.forecasting.forecasters import OnlineForecaster
+from saloc_torch.experiments.parts import make_sensor
 from saloc_torch.report.comparison_folder import Result
-from saloc_torch.sightings import TICK, Sample
-from saloc_torch.simulation.targets import ReplayedTarget
+from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.targets import Script, SimulatedTarget
 
 FILTERS = ("kalman-cv", "kalman-ca", "imm", "scaled-imm")
 GAINS = 2.0 ** np.arange(-7, 7)  # factors on the process noise
@@ -44,16 +45,16 @@ def errors_by_gain(name: str, path: Path, settings: ForecastSettings) -> Array:
     spread = model.get_buffer("process_covariance")
     model.process_covariance = spread * torch.tensor(GAINS**2).view(-1, *[1] * (4 if spread.ndim > 2 else 2))
 
-    track, sensor = saloc_torch.read_track(path), make_sensor(settings, settings.noise, settings.seed)
-    target = ReplayedTarget(track, MPCProblem(), sensor)
-    forecaster = OnlineForecaster(model, longest_bridge(sensor, track))
+    track, sensor = saloc_torch.read_track(path), make_sensor(settings)
+    target = SimulatedTarget(Script(track, track.duration), sensor, settings.seed, MPCProblem())
+    forecaster = Forecaster(model, [target.longest_bridge] * len(GAINS))
     times = TICK * np.arange(int(min(track.duration, settings.duration or np.inf) / TICK + 1e-6) + 1)
     truth, forecasts = np.empty((len(times), 3)), np.empty((len(times), len(GAINS), model.horizon, 3))
     for tick, time in enumerate(times.round(9)):
         sighting = target.sense(time, np.zeros(9))
-        samples = [Sample(at, np.tile(position, (len(GAINS), 1))) for at, position in sighting.samples]
-        truth[tick] = sighting.truth[:3]
-        forecasts[tick] = forecaster.forecast(time, samples, None).reference[..., 1:, :3]
+        for row, sample in itertools.product(range(len(GAINS)), sighting.samples):
+            forecaster.add(row, sample)
+        truth[tick], forecasts[tick] = sighting.truth[:3], forecaster.forecast(time).reference[:, 1:, :3]
     scored = np.arange(len(times) - model.horizon * model.stride)
     future = truth[scored[:, None] + model.stride * np.arange(1, model.horizon + 1)]
     errors = np.sqrt(np.square(forecasts[scored] - future[:, None]).sum(3).mean(2))

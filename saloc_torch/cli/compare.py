@@ -7,6 +7,7 @@ from saloc_torch.cli import terminal
 from saloc_torch.experiments.compare.settings import CompareSettings
 
 if TYPE_CHECKING:
+    from saloc_torch.experiments.campaign import Campaign
     from saloc_torch.experiments.compare.comparison import Comparison
     from saloc_torch.report.statistics import Results
 
@@ -37,28 +38,31 @@ def carry_out(comparison: "Comparison", draw: bool = True) -> "Results":
     from saloc_torch.report.comparison_page import write_comparison_page
     from saloc_torch.report.statistics import Results
 
-    total, done = len(comparison.jobs), len(comparison.jobs) - len(comparison.missing)
-    print(
-        f"{total} runs in {comparison.folder}" + (f"; {done} are done already." if done else "."),
-        file=sys.stderr,
-    )
-    if count := len(comparison.left_out):
-        terminal.warn(
-            f"{count} earlier runs are not named now: their folders stay, but the results leave them out."
-        )
-    try:
-        with terminal.progress_bar("Running", total) as progress:
-            progress(done)
-            comparison.run(progress)
-    except KeyboardInterrupt:
-        print(
-            "Finished runs are kept. To resume, repeat the command with that folder as --out.",
-            file=sys.stderr,
-        )
-        raise
+    do_missing(comparison, "Running")
     if draw:
         write_comparison_page(comparison.folder)
     results = Results(read_results(comparison.folder))
     for complaint in results.complaints():
         terminal.warn(complaint)
     return results
+
+
+def do_missing(campaign: "Campaign", verb: str) -> None:
+    """Do the jobs that a folder lacks, under a progress bar."""
+    total, done, unit = len(campaign.jobs), len(campaign.jobs) - len(campaign.missing), campaign.unit
+    print(
+        f"{total} {unit} in {campaign.folder}" + (f"; {done} are done already." if done else "."),
+        file=sys.stderr,
+    )
+    if count := len(campaign.left_out):
+        terminal.warn(f"{count} earlier {unit} are not named now: they stay, but the results leave them out.")
+    try:
+        with terminal.progress_bar(verb, total) as progress:
+            progress(done)
+            campaign.run(progress)
+    except KeyboardInterrupt:
+        print(
+            f"Finished {unit} are kept. To resume, repeat the command with that folder as --out.",
+            file=sys.stderr,
+        )
+        raise

@@ -1,12 +1,12 @@
 """`saloc forecast`."""
 
 import json
-import sys
 from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
 
 from saloc_torch.cli import terminal
+from saloc_torch.cli.compare import do_missing
 from saloc_torch.experiments.forecast.settings import ForecastSettings
 
 if TYPE_CHECKING:
@@ -52,9 +52,8 @@ def _score(recording: "Recording", settings: ForecastSettings) -> dict[str, Any]
 def _benchmark(benchmark: "Benchmark") -> dict[str, Any]:
     from saloc_torch.report.families import Families
 
-    print(f"{len(benchmark.jobs)} scores in {benchmark.folder}.", file=sys.stderr)
-    with terminal.progress_bar("Forecasting", len(benchmark.jobs)) as progress:
-        result = benchmark.run(progress)
+    do_missing(benchmark, "Forecasting")
+    result = benchmark.report()
     families = Families(result["results"])
     for line in (*families.warnings(), *families.complaints()):
         terminal.warn(line)

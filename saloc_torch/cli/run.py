@@ -12,7 +12,7 @@ def main(settings: RunSettings) -> int:
     from saloc_torch.experiments.run import Simulation
 
     simulation = Simulation(settings)
-    duration, track = simulation.followed.duration, simulation.followed.track
+    duration, track = simulation.script.duration, simulation.script.track
     if track:
         terminal.show_track(track)
     if settings.duration and duration < settings.duration:

@@ -11,7 +11,6 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
 from saloc_torch.experiments.fly_targets import make_source, scripted_target
 from saloc_torch.experiments.folders import new_folder
-from saloc_torch.experiments.parts import make_forecaster
 from saloc_torch.experiments.run_settings import DEFAULT_DURATION
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.envelope import Envelope
@@ -27,6 +26,7 @@ from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.run_folder import Run, check_run_folder, read_run
 from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation import scenarios
+from saloc_torch.tracker_parts import forecaster_for
 
 DRY_RUN_DURATION = 5.0
 
@@ -61,10 +61,10 @@ class Flight:
         self.duration = scripted.duration if scripted else settings.duration or DEFAULT_DURATION
         if settings.dry_run:
             self.duration = min(self.duration, DRY_RUN_DURATION)
-        self._script = Script(scripted.target, scripted.longest_bridge, self.duration) if scripted else None
-        self._plan = _plan(settings, scripted.target.start if scripted else None, has_source)
+        self._script = Script(scripted, scripted.longest_bridge, self.duration) if scripted else None
+        self._plan = _plan(settings, scripted.start if scripted else None, has_source)
         bridge = scripted.longest_bridge if scripted and not settings.target_uri else LONGEST_BRIDGE
-        self._forecaster = make_forecaster(method, settings.seed, settings, bridge)
+        self._forecaster = forecaster_for(settings.mpc, method, settings.seed, settings, bridge)
         self._names = {"method": method.label, "scenario": scenario.label if scripted else "a real target"}
         self._guardian: Guardian | None = None
         self._drones: list[str] = []

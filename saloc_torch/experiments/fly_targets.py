@@ -5,13 +5,14 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
-from saloc_torch.experiments.parts import SimulatedTarget, make_target
+from saloc_torch.experiments.parts import make_target
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.preflight import check_path
 from saloc_torch.flight.sources import PositionSource
 from saloc_torch.methods.plugins import Registry, Spec, check_options, make, split_spec
 from saloc_torch.methods.recipes import Recipe
 from saloc_torch.simulation.scenarios import Scenario, make_scenario
+from saloc_torch.simulation.targets import SimulatedTarget
 
 SOURCES = Registry("source", "saloc_torch.sources", {})
 REHEARSAL_STEP = 0.1  # seconds

@@ -1,5 +1,6 @@
 """A job in a form that can be sent to another process, or to a machine that shares no disk with this one."""
 
+import contextlib
 import hashlib
 import pickle
 import sys
@@ -7,7 +8,7 @@ import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import cloudpickle
 
@@ -18,7 +19,9 @@ from saloc_torch.tracks.reader import track_files
 Files = dict[str, bytes]
 
 
-class Job(Protocol):
+class Work(Protocol):
+    """What is given to one process."""
+
     @property
     def recipes(self) -> Sequence[Recipe]:
         """All that it needs of its user's files and objects."""
@@ -28,6 +31,9 @@ class Job(Protocol):
 
     def failed(self, reason: str) -> Any:
         """The result of a job that could give none."""
+
+    def split(self) -> Sequence[Self]:
+        """Its jobs one by one, if it has several: one that kills its process must harm no other."""
 
 
 class Parcel(NamedTuple):
@@ -54,13 +60,14 @@ def inputs(recipes: Iterable[Recipe]) -> list[tuple[str, bool]]:
 def digest(path: str, is_track: bool) -> bytes:
     """Changes with any of the files that `load` would read."""
     digests = []
-    for file in track_files(Path(path)) if is_track else [Path(path)]:
-        with file.open("rb") as content:
-            digests.append(hashlib.file_digest(content, "sha256").digest())
+    with contextlib.suppress(OSError):  # its job will say that it cannot be read
+        for file in track_files(Path(path)) if is_track else [Path(path)]:
+            with file.open("rb") as content:
+                digests.append(hashlib.file_digest(content, "sha256").digest())
     return b"".join(digests)
 
 
-def packed(job: Job, read: Callable[[str, bool], Files] | None = None) -> Parcel:
+def packed(job: Work, read: Callable[[str, bool], Files] | None = None) -> Parcel:
     """The job with its user's objects, and with its files if there is a way to `read` them."""
     own = any(recipe.objects for recipe in job.recipes)
     files = {path: read(path, is_track) for path, is_track in inputs(job.recipes)} if read else {}
@@ -86,7 +93,7 @@ def perform(parcel: Parcel) -> Any:
     import torch
 
     torch.set_num_threads(1)  # jobs are spread over the cores; this process is a worker and not the user's
-    job: Job = pickle.loads(parcel.job)
+    job: Work = pickle.loads(parcel.job)
     with tempfile.TemporaryDirectory() as scratch:
 
         def unpacked(part: Recipe) -> str:

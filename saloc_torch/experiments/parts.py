@@ -1,83 +1,101 @@
 """From settings and recipes to the parts of a simulated loop."""
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
-
-from saloc_torch.arrays import Array
+from saloc_torch.control.controller import Controller
 from saloc_torch.control.follow import Follow
-from saloc_torch.control.solvers import make_solver
+from saloc_torch.errors import SalocError
 from saloc_torch.experiments.run_settings import (
     DEFAULT_DURATION,
     LoopSettings,
     SensorSettings,
     SimulationSettings,
 )
-from saloc_torch.forecasting.forecasters import Forecaster
+from saloc_torch.methods.plugins import accepted, check_options, copied, make
 from saloc_torch.methods.recipes import Recipe
-from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE
-from saloc_torch.simulation.interfaces import Plant
+from saloc_torch.predictors.registry import PREDICTORS
+from saloc_torch.sensing.preparation import batching, forecaster_for
+from saloc_torch.simulation.agents import Agent, MPCAgent, Policy, UsersAgent
 from saloc_torch.simulation.plants import make_plant
-from saloc_torch.simulation.scenarios import lasting, make_scenario, track_of
-from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor
-from saloc_torch.tracker_parts import forecaster_for
+from saloc_torch.simulation.scenarios import influences, lasting, make_scenario, track_of
+from saloc_torch.simulation.sensors import Sensor
+from saloc_torch.simulation.targets import BEHIND, Script, SimulatedTarget
+from saloc_torch.simulation.world import Physics
 from saloc_torch.tracks.track import Track
 
-START_OFFSET = np.array([-0.3, 0.0, 0.0])
+
+def make_script(scenario: Recipe, seed: int, settings: LoopSettings) -> Script:
+    """What the target of a scenario or a track does, and for how long it is followed."""
+    offset, ahead = start_offset(settings.mpc.follow), settings.mpc.horizon * settings.mpc.step
+    if track := track_of(scenario, settings.track):
+        return Script(track, min(settings.duration or track.duration, track.duration), offset)
+    flown, duration = make_scenario(scenario, seed, settings.track), settings.duration or DEFAULT_DURATION
+    if (lasts := lasting(flown, duration + ahead)) < duration + ahead:
+        duration = lasts - ahead
+    return Script(flown, duration, offset)
 
 
-@dataclass(frozen=True)
-class SimulatedTarget:
-    """A scenario or a track, ready to be followed."""
+def swayed_by(script: Script) -> set[str]:
+    """Which of "seed" and "pursuer" may change how its target moves."""
+    return set() if isinstance(script.motion, Track) else influences(script.motion)
 
-    target: DroneTarget | ReplayedTarget
-    duration: float
-    longest_bridge: float
-    track: Track | None = None
+
+def start_offset(follow: Follow) -> tuple[float, float, float]:
+    """From a target's start to its pursuer's: the wanted place behind it, or without a distance, 0.3 m."""
+    return -follow.distance or BEHIND[0], 0.0, follow.height
+
+
+def make_sensor(settings: Any) -> Sensor:
+    """The sensor of these settings, which has only `noise` unless they say more."""
+    faults = settings if isinstance(settings, SensorSettings) else SensorSettings()
+    return Sensor(settings.noise, faults.dropout, faults.sensor_rate, faults.sensor_delay)
 
 
 def make_target(scenario: Recipe, seed: int, settings: LoopSettings) -> SimulatedTarget:
-    """The target of a scenario or a track, and for how long to follow it."""
-    sensor, problem = make_sensor(settings, settings.noise, seed), settings.mpc.for_target()
-    if track := track_of(scenario, settings.track):
-        duration = min(settings.duration or track.duration, track.duration)
-        return SimulatedTarget(
-            ReplayedTarget(track, problem, sensor), duration, longest_bridge(sensor, track), track
-        )
-    flown, ahead = make_scenario(scenario, seed, settings.track), problem.horizon * problem.step
-    drone = DroneTarget(flown, problem, make_solver(settings.solver, problem), sensor)
-    duration = settings.duration or DEFAULT_DURATION
-    if (lasts := lasting(flown, duration + ahead)) < duration + ahead:
-        duration = lasts - ahead
-    return SimulatedTarget(drone, duration, longest_bridge(sensor))
+    script = make_script(scenario, seed, settings)
+    return SimulatedTarget(script, make_sensor(settings), seed, settings.mpc, settings.solver)
 
 
-def make_sensor(settings: object, noise: float, seed: int) -> Sensor:
-    """The sensor of these settings, which is only noisy unless they say more."""
-    faults = settings if isinstance(settings, SensorSettings) else SensorSettings()
-    return Sensor(noise, faults.dropout, seed, faults.sensor_rate, faults.sensor_delay)
+def make_physics(settings: SimulationSettings) -> Physics:
+    flaws = {name: getattr(settings, name) for name in ("mass_error", "wind", "latency")}
+    plant = functools.partial(make_plant, settings.plant, model=settings.mpc.pursuer, **flaws)
+    return Physics(settings.mpc, settings.solver, make_sensor(settings), plant)
 
 
-def longest_bridge(sensor: Sensor, track: Track | None = None) -> float:
-    """The longest time between two of the sensor's samples that is no gap."""
-    own = track.longest_bridge if track else LONGEST_BRIDGE
-    return max(own, BRIDGED_INTERVALS / sensor.rate) if sensor.rate else own
+def make_agent(
+    method: Recipe, seeds: Sequence[int], bridges: Sequence[float], settings: SimulationSettings
+) -> Agent:
+    """What steers a row for each seed. `bridges` are the longest intervals that are no gap to each sensor."""
+    if (own := _users_controller(method)) is not None:
+        return UsersAgent([_controller(method, own, seed, settings) for seed in seeds], settings.mpc)
+    forecaster = forecaster_for(settings.mpc, method, seeds, settings.device, settings.dtype, bridges)
+    latency = settings.latency if settings.learn_model or settings.compensate else 0.0
+    controller = Controller(settings.mpc, len(seeds), settings.solver, latency, settings.learn_model)
+    return MPCAgent(forecaster, controller)
 
 
-def make_pursuer(target: SimulatedTarget, settings: SimulationSettings) -> Plant:
-    """The simulated pursuer, at rest beside the target's start."""
-    vehicle = settings.mpc.pursuer
-    start = vehicle.at_rest(target.target.start + start_offset(settings.follow))
-    return make_plant(settings.plant, start, vehicle, settings.mass_error, settings.wind, settings.latency)
+def batching_of(method: Recipe, settings: SimulationSettings) -> str:
+    """Which of a method's runs one agent may steer: `all`, those of one `seed`, or each `alone`."""
+    return "all" if _users_controller(method) else batching(method, settings.mpc.step, settings.mpc.horizon)
 
 
-def start_offset(follow: Follow) -> Array:
-    """From a target's start to its pursuer's: the wanted place behind it, or without a distance, 0.3 m."""
-    return np.array([-follow.distance or START_OFFSET[0], 0.0, follow.height])
+def _users_controller(method: Recipe) -> Any:
+    """The object or class that a method names, if that is a policy or a controller and no predictor."""
+    own = PREDICTORS.find(method.name) if method.kind == "class" else method.given
+    kind = own if isinstance(own, type) else type(own)
+    steers = issubclass(kind, Policy) or (hasattr(kind, "command") and hasattr(kind, "observe"))
+    return own if steers else None
 
 
-def make_forecaster(
-    method: Recipe, seed: int, settings: LoopSettings, bridge: float = LONGEST_BRIDGE
-) -> Forecaster:
-    """The method's forecaster for the MPC of these settings."""
-    return forecaster_for(settings.mpc, method, seed, settings, bridge)
+def _controller(method: Recipe, own: Any, seed: int, settings: SimulationSettings) -> Any:
+    """A copy of the user's object, or one of their class, which may take the `seed` and the `problem`."""
+    options = {key: copied(value) for key, value in method.options.items() if key != "label"}
+    if not isinstance(own, type):
+        for option in options:
+            raise SalocError(f"{method.name} is made already, so it takes no {option!r}.")
+        return copied(own)
+    options = accepted(own, {"seed": seed, "problem": settings.mpc}, ["seed", "problem"]) | options
+    check_options(method.name, own, options)
+    return make(method.name, own, options)

@@ -1,97 +1,170 @@
-"""One simulated run, from settings to run folder."""
+"""Simulated runs, from settings to run folders: one, or a batch in one closed loop."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
-from saloc_torch.control.controller import Controller
+from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
-from saloc_torch.experiments.parts import make_forecaster, make_pursuer, make_target
+from saloc_torch.experiments.parts import batching_of, make_agent, make_physics, make_script, swayed_by
 from saloc_torch.experiments.run_settings import RunSettings
-from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, check_run_folder, read_run
-from saloc_torch.scoring.logbook import LiveLogbook
-from saloc_torch.scoring.metrics import Record, Row
-from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.simulation import scenarios
-from saloc_torch.simulation.closed_loop import ClosedLoop
-from saloc_torch.tracker import Tracker
+from saloc_torch.simulation.closed_loop import ClosedLoop, Crew
+from saloc_torch.simulation.targets import Script
+from saloc_torch.simulation.world import World
 
 
 def run(settings: RunSettings | Mapping[str, Any] | None = None, /, **changes: Any) -> Run:
     """Simulate a run and write its folder. Keywords are the flags of `saloc run`, laid over `settings`.
 
-    `method` may also be a predictor, a class or a function that makes one; `scenario` a `Scenario`, a `Track`
-    or an array of t, x, y(, z). The run works on a copy.
+    `method` may also be a predictor, a class or a function that makes one, a `Policy`, or a controller with a
+    Tracker's `observe` and `command`; `scenario` a `Scenario`, a `Track` or an array of t, x, y(, z). The run
+    works on a copy, and its `predictor` is that copy with all that it learned.
     """
     return Simulation(RunSettings.load(settings, **changes)).run()
 
 
-class Simulation:
-    """Making it checks the settings and builds every part. Nothing is written until `run`.
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """A run of a batch."""
 
-    `recipes` are the method's and the scenario's, from a caller that has resolved them already. A
-    `forecaster` stands in for the method's own.
+    settings: RunSettings
+    method: Recipe
+    scenario: Recipe
+    about: dict[str, Any] = field(default_factory=dict)
+    """For its summary, beside the usual facts or in their place."""
+
+
+class Simulations:
+    """Runs whose settings differ only in method, scenario and seed, as the rows of one closed loop.
+
+    Making it builds every part, and writes nothing. Runs with the very same method share a predictor's
+    calls, and those with the very same scenario a target, unless that reacts to them.
     """
 
-    def __init__(
+    def __init__(self, planned: Sequence[Planned]) -> None:
+        self.errors: dict[Planned, Exception] = {}
+        """Why each run that has failed did so. It harms no other."""
+        self.scripts: dict[Planned, Script] = {}
+        self.crews: list[Crew] = []
+        self._rows: list[Planned] = []
+        self._shared: dict[tuple[Recipe, int | None], Script] = {}
+        settings, physics = planned[0].settings, make_physics(planned[0].settings)
+        for each in planned:
+            with self._failing([each]):
+                self.scripts[each] = self._script(each)
+        for runs in self._alike():
+            with self._failing(runs):
+                bridges = [physics.sensor.longest_bridge(self.scripts[each].track) for each in runs]
+                agent = make_agent(runs[0].method, [each.settings.seed for each in runs], bridges, settings)
+                self.crews.append(Crew(agent, slice(len(self._rows), len(self._rows) + len(runs))))
+                self._rows += runs
+        if rows := self._rows:
+            self._world = World(
+                physics, [self.scripts[each] for each in rows], [each.settings.seed for each in rows]
+            )
+
+    def run(
         self,
-        settings: RunSettings,
-        recipes: tuple[Recipe, Recipe] | None = None,
-        forecaster: Forecaster | None = None,
+        folder_of: Callable[[Planned], Path],
+        progress: Callable[[float], None] | None = None,
+        draw: bool = False,
     ) -> None:
-        method, scenario = recipes or (resolve_method(settings.method), scenarios.resolve(settings.scenario))
+        """Run the loop, telling `progress` the time reached. However a run ends, its folder says why."""
+        recorders: dict[int, Recorder] = {}
+
+        def ended(row: int, error: Exception | None) -> None:
+            if error:
+                self.errors[self._rows[row]] = error
+            recorders.pop(row).finish(*_ending(error), draw=draw)
+
+        try:
+            for row, each in enumerate(self._rows):
+                recorders[row] = self._recorder(each, folder_of(each))
+            if recorders:
+                ticks = [self.scripts[each].ticks for each in self._rows]
+                records = [recorder.record for recorder in recorders.values()]
+                ClosedLoop(self._world, self.crews, ticks, records, ended).run(progress)
+        except BaseException as error:
+            for recorder in recorders.values():
+                with contextlib.suppress(SalocError):  # the first error is the cause
+                    recorder.finish(*_ending(error), draw=draw)
+            raise
+
+    @contextlib.contextmanager
+    def _failing(self, runs: Sequence[Planned]) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.errors |= dict.fromkeys(runs, error)
+
+    def _alike(self) -> Iterator[list[Planned]]:
+        """The groups of runs that one agent can steer."""
+        by_method = defaultdict(list)
+        for each in self.scripts:
+            by_method[each.method].append(each)
+        for method, runs in by_method.items():
+            groups, batching = defaultdict(list), "alone"
+            with contextlib.suppress(Exception):  # each run then meets the error itself
+                batching = batching_of(method, runs[0].settings) if len(runs) > 1 else "alone"
+            for each in runs:
+                groups[{"all": None, "seed": each.settings.seed, "alone": each}[batching]].append(each)
+            yield from groups.values()
+
+    def _script(self, each: Planned) -> Script:
+        scenario, seed = each.scenario, each.settings.seed
+        if not (script := self._shared.get((scenario, None)) or self._shared.get((scenario, seed))):
+            script = make_script(scenario, seed, each.settings)
+            _ = script.start  # a user's code, which may raise
+            if "pursuer" not in (swayed := swayed_by(script)):
+                self._shared[scenario, seed if swayed else None] = script
+        return script
+
+    def _recorder(self, each: Planned, folder: Path) -> Recorder:
+        settings, script = each.settings, self.scripts[each]
+        about = {"method": each.method.label, "scenario": each.scenario.label, "seed": settings.seed}
+        about |= {"solver": settings.solver, "plant": settings.plant} | each.about
+        if isinstance(script.motion, scenarios.Switching):
+            about["switch_times"] = scenarios.switch_times(script.motion, script.duration)
+        return Recorder(folder, settings, about, settings.overwrite, real_time=False)
+
+
+def _ending(error: BaseException | None) -> tuple[str, str]:
+    """The status and the reason."""
+    if isinstance(error, Exception):
+        return "failed", f"{type(error).__name__}: {error}"
+    return ("interrupted", "Stopped by a signal.") if error else ("finished", "")
+
+
+class Simulation:
+    """One run. Making it checks the settings and builds every part. Nothing is written until `run`."""
+
+    def __init__(self, settings: RunSettings) -> None:
+        method, scenario = resolve_method(settings.method), scenarios.resolve(settings.scenario)
         if settings.out:
             check_run_folder(settings.out, settings.overwrite, scenario.file or "")
         self.settings = settings.model_copy(update={"method": method.spec, "scenario": scenario.spec})
-        self._names = {"method": method.label, "scenario": scenario.label}
-        problem = settings.mpc
-        self.followed = make_target(scenario, settings.seed, settings)
-        plant = make_pursuer(self.followed, settings)
-        forecaster = forecaster or make_forecaster(
-            method, settings.seed, settings, self.followed.longest_bridge
-        )
-        latency = settings.latency if settings.learn_model else 0.0
-        tracker = Tracker.assembled(
-            forecaster, Controller(problem, 1, settings.solver, latency, settings.learn_model)
-        )
-        self.loop = ClosedLoop(
-            plant, self.followed.target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
-        )
-        self.shadow = Shadow(problem, settings.solver)
+        self._planned = Planned(self.settings, method, scenario)
+        self._batch = Simulations([self._planned])
+        self._raise_any_error()
+        self.script = self._batch.scripts[self._planned]
 
     def run(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> Run:
         """Run the loop, telling `progress` the time reached. If it raises, the folder says why."""
+        self.folder = self.settings.out or new_folder(
+            self._planned.method.label, self._planned.scenario.label
+        )
+        self._batch.run(lambda _: self.folder, progress, draw)
+        self._raise_any_error()
+        forecaster = getattr(self._batch.crews[0].agent, "forecaster", None)
+        return replace(read_run(self.folder), predictor=forecaster and forecaster.predictor)
 
-        def watch(table: str, row: Row) -> None:
-            if progress and table == "trace":
-                progress(row["t"][-1])
-
-        with self.recording(watch, draw) as logbook:
-            self.loop.run(self.followed.duration, logbook)
-        return self._recorded
-
-    @contextlib.contextmanager
-    def recording(self, watch: Record, draw: bool) -> Iterator[LiveLogbook]:
-        """The run folder's logbook, finished however the block ends. `watch` sees each row first."""
-        settings, names = self.settings, self._names
-        about = {**names, "seed": settings.seed, "solver": settings.solver, "plant": settings.plant}
-        self.folder = settings.out or new_folder(*names.values())
-        recorder = Recorder(self.folder, settings, about, settings.overwrite)
-
-        def record(table: str, row: Row) -> None:
-            watch(table, row)
-            recorder.record(table, row)
-
-        try:
-            yield LiveLogbook(settings.mpc, record, self.shadow, 100, False)
-        except KeyboardInterrupt:
-            recorder.finish("interrupted", "Stopped by a signal.", draw=draw)
-            raise
-        except Exception as error:
-            recorder.finish("failed", f"{type(error).__name__}: {error}", draw=draw)
-            raise
-        recorder.finish(draw=draw)
-        self._recorded = read_run(self.folder)
+    def _raise_any_error(self) -> None:
+        for error in self._batch.errors.values():
+            raise error

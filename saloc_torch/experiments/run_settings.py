@@ -56,6 +56,8 @@ class _PlantSettings(LoopSettings):
     """The wind on the pursuer, in m/s."""
     latency: Latency = 0.0
     """Seconds that a command takes to reach the pursuer."""
+    compensate: bool = False
+    """Compensate for the latency, as a Tracker does, with no learning."""
     learn_model: bool = False
     """Learn the pursuer's mass, drag, wind and attitude lag, and compensate for the latency."""
 

@@ -6,18 +6,23 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 import types
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.parcels import Job, load, packed, perform
+from saloc_torch.experiments.parcels import Work, load, packed, perform
 
 CONNECT_TIMEOUT = 10  # seconds
-SomeJob = TypeVar("SomeJob", bound=Job)
+SomeJob = TypeVar("SomeJob", bound=Work)
 Results = Generator[tuple[SomeJob, Any], None, None]
+
+
+class _Raised(NamedTuple):
+    error: SalocError
 
 
 @contextlib.contextmanager
@@ -65,7 +70,13 @@ def _on_this_machine(jobs: Sequence[SomeJob], processes: int | None) -> Results[
                 except (EOFError, OSError):
                     dead = workers.pop(ready)
                     dead.join()
+                    if parts := busy[ready].split():
+                        waiting += parts
+                        del busy[ready]
+                        continue
                     result = busy[ready].failed(f"Its process died with exit code {dead.exitcode}.")
+                if isinstance(result, _Raised):
+                    raise result.error
                 yield busy.pop(ready), result
     finally:
         for process in workers.values():
@@ -87,9 +98,22 @@ def _without_main() -> Iterator[None]:
 def _serve(pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the scratch folder is removed
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
         while True:
-            pipe.send(perform(pipe.recv()))
+            parcel = pipe.recv()
+            try:
+                result = perform(parcel)
+            except SalocError as error:  # such as a full disk, which no other job would escape
+                result = _Raised(error)
+            pipe.send(result)
+
+
+def _end_with_parent() -> None:
+    """A worker that outlived a killed command would go on writing to its folder."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def connect(address: str) -> Any:
@@ -111,11 +135,22 @@ def _on_cluster(jobs: Sequence[SomeJob], client: Any) -> Results[SomeJob]:
     from distributed import KilledWorker, as_completed
 
     read = functools.cache(load)
-    futures = {client.submit(perform, packed(job, read), pure=False): job for job in jobs}
-    for future in as_completed(list(futures), loop=client.loop):
+    futures: dict[Any, SomeJob] = {}
+    completed = as_completed(loop=client.loop)
+
+    def submit(parts: Sequence[SomeJob]) -> None:
+        sent = {client.submit(perform, packed(job, read), pure=False): job for job in parts}
+        futures.update(sent)
+        completed.update(sent)
+
+    submit(jobs)
+    for future in completed:
         try:
             result = future.result()
         except KilledWorker:
+            if parts := futures[future].split():
+                submit(parts)
+                continue
             result = futures[future].failed("It killed each worker that it was given to.")
         except Exception as error:
             raise SalocError(

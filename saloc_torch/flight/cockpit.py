@@ -9,7 +9,7 @@ from saloc_torch.scoring.metrics import Row
 
 
 class Cockpit:
-    """A `Plant` whose pace the guardian sets. Its methods raise EOFError once the flight has ended."""
+    """The guardian sets the pace. Its methods raise EOFError once the flight has ended."""
 
     view: View
     """What the guardian knows at this tick."""
@@ -20,7 +20,7 @@ class Cockpit:
         self._rows: list[tuple[str, Row]] = []
 
     def state(self) -> Array:
-        """Wait for the next tick. Doing so here, and not in `apply`, keeps the scoring out of its way."""
+        """Wait for the next tick. Doing so here keeps the scoring out of its way."""
         if hasattr(self, "view"):
             rows, self._rows = self._rows, []
             self._guardian.send(Done(rows))
@@ -29,9 +29,6 @@ class Cockpit:
 
     def true_state(self) -> Array:
         return self.view.drones[0].state_when_due
-
-    def apply(self, command: Array) -> None:
-        """The guardian sent it when it was proposed."""
 
     def propose(self, drone: int, command: Array | None) -> Array:
         """Offer a command (4,), or ask for a hold. Gives what the guardian sent."""

@@ -1,9 +1,9 @@
-"""The tracker's share of a flight: the closed loop of a simulation, with the guardian for its plant."""
+"""The tracker's share of a flight: a Tracker whose pace and commands go through the guardian."""
 
 import contextlib
 import socket
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,12 +17,16 @@ from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sightings import Forecast, Sample, standing
-from saloc_torch.simulation.closed_loop import ClosedLoop
-from saloc_torch.simulation.interfaces import Sighting, Target
 from saloc_torch.simulation.plants import at_rest
+from saloc_torch.simulation.targets import RATE, Sighting
 from saloc_torch.tracker import Tracker
 
 UNKNOWN = np.full(6, np.nan)
+
+
+class Target(Protocol):
+    def sense(self, time: float, pursuer: Array) -> Sighting:
+        """Called once a tick, from time 0 on, with the pursuer's true state (9,)."""
 
 
 class Script(NamedTuple):
@@ -61,10 +65,8 @@ class Tracking:
             target = VirtualTarget(cockpit, script, plan.limits.target_patience)
             if len(plan.drones) > 1:
                 target = OffsetTarget(cockpit, offset, (self._followers[1], target))
-        tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0])
-        self._loop = ClosedLoop(
-            cockpit, target, tracker, forecaster if isinstance(forecaster, PlanReader) else None
-        )
+        self._target, self._forecaster = target, forecaster
+        self._tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0])
 
     def warm_up(self, starts: Sequence[Array]) -> None:
         """First calls are slow, so they are made on the ground."""
@@ -74,11 +76,25 @@ class Tracking:
 
     def run(self, duration: float) -> None:
         try:
-            self._loop.run(duration, LiveLogbook(self._problem, self._cockpit.record, self._shadow))
+            self._track(duration, LiveLogbook(self._problem, self._cockpit.record, self._shadow))
         except BaseException as error:
             self._cockpit.finish(reason_for(error))
         else:
             self._cockpit.finish()
+
+    def _track(self, duration: float, logbook: LiveLogbook) -> None:
+        """Track for `duration` seconds, then for one more horizon, unrecorded, to score the last ticks."""
+        cockpit, ticks = self._cockpit, max(1, round(duration * RATE))
+        for tick in range(ticks + logbook.delay):
+            time, state, true_state = tick / RATE, cockpit.state(), cockpit.true_state()
+            sighting = self._target.sense(time, true_state)
+            if isinstance(self._forecaster, PlanReader):
+                self._forecaster.plan = sighting.plan
+            for sample in sighting.samples:
+                self._tracker.observe(sample.time, sample.position)
+            logbook.add(
+                time, true_state, sighting.truth, self._tracker.decide(time, state), traced=tick < ticks
+            )
 
 
 class VirtualTarget:

@@ -5,39 +5,32 @@ from pathlib import Path
 
 from saloc_torch.errors import SalocError
 from saloc_torch.report.comparison_folder import RESULTS_FILE, Result, as_csv
-from saloc_torch.report.run_folder import SETTINGS_FILE, write_whole
-from saloc_torch.settings import Settings
+from saloc_torch.report.folders import Kind
+from saloc_torch.report.run_folder import write_whole
 
 BENCHMARK_FORMAT = 1
 SCORES_FILE = "forecasts.json"
+BENCHMARK = Kind("forecast benchmark", lambda folder: (folder / SCORES_FILE).exists())
 
 
-def check_free(folder: Path, overwrite: bool) -> None:
-    """Raise unless a benchmark may be written to `folder`."""
-    if (folder / SCORES_FILE).exists():
-        if not overwrite:
-            raise SalocError(f"{folder} already holds scores. Choose another --out, or pass --overwrite.")
-    elif folder.exists() and (folder.is_file() or any(folder.iterdir())):
-        raise SalocError(f"{folder} exists, and is not a forecast benchmark. Choose another --out.")
+def write(folder: Path, rows: list[Result], left_out: list[Result]) -> None:
+    """Write a row for each method and track. Earlier ones that are not named now are `left_out`."""
+    scores = {"format": BENCHMARK_FORMAT, "results": rows, "left_out": left_out}
+    write_whole(folder / SCORES_FILE, json.dumps(scores) + "\n")
 
 
-def write(folder: Path, settings: Settings, rows: list[Result]) -> None:
-    """Write a row for each method and track, whatever became of it."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        write_whole(
-            folder / SCORES_FILE, json.dumps({"format": BENCHMARK_FORMAT, "results": rows}, indent=1) + "\n"
-        )
-        write_whole(folder / SETTINGS_FILE, settings.to_yaml())
-        write_whole(
-            folder / RESULTS_FILE,
-            as_csv([row | {"warnings": " ".join(row.get("warnings", ()))} for row in rows]),
-        )
-    except OSError as error:
-        raise SalocError(f"Cannot write to {folder}: {error.strerror}.") from error
+def write_results(folder: Path, rows: list[Result]) -> None:
+    write_whole(
+        folder / RESULTS_FILE, as_csv([row | {"warnings": " ".join(row.get("warnings", ()))} for row in rows])
+    )
 
 
 def read(folder: Path) -> list[Result]:
+    return read_all(folder)[0]
+
+
+def read_all(folder: Path) -> tuple[list[Result], list[Result]]:
+    """The rows, and those that were left out."""
     try:
         scores = json.loads((folder / SCORES_FILE).read_bytes())
         version, rows = scores["format"], scores["results"]
@@ -45,4 +38,4 @@ def read(folder: Path) -> list[Result]:
         raise SalocError(f"{folder / SCORES_FILE} is missing or damaged.") from None
     if version != BENCHMARK_FORMAT:
         raise SalocError(f"{folder} has benchmark format {version!r}; this version reads {BENCHMARK_FORMAT}.")
-    return rows
+    return rows, scores.get("left_out", [])

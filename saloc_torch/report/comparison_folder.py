@@ -8,18 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from saloc_torch.errors import SalocError
-from saloc_torch.report.run_folder import SUMMARY_FILE, read_summary, write_whole
+from saloc_torch.report.folders import Kind
+from saloc_torch.report.run_folder import SUMMARY_FILE, UNFINISHED, read_summary, write_whole
 
 COMPARISON_FORMAT = 1
 PLAN_FILE = "comparison.json"
 RESULTS_FILE = "results.csv"
+CUT_SHORT = (UNFINISHED, "interrupted")
 Result = dict[str, Any]
-
-
-def check_free(folder: Path) -> None:
-    """Raise unless a comparison may be started or resumed in `folder`."""
-    if folder.exists() and not (folder / PLAN_FILE).exists() and (folder.is_file() or any(folder.iterdir())):
-        raise SalocError(f"{folder} exists, and is not a comparison. Choose another --out.")
+COMPARISON = Kind("comparison", lambda folder: (folder / PLAN_FILE).exists())
 
 
 def write_plan(folder: Path, runs: list[Result]) -> None:
@@ -38,16 +35,13 @@ def read_results(folder: Path) -> list[Result]:
         raise SalocError(
             f"{folder} has comparison format {version!r}; this version reads {COMPARISON_FORMAT}."
         )
-    missing = {"status": "missing", "reason": "It has not been run yet."}
-    return [
-        run
-        | (
-            read_summary(folder / run["folder"])
-            if (folder / run["folder"] / SUMMARY_FILE).exists()
-            else missing
-        )
-        for run in runs
-    ]
+    return [run | _summary(folder / run["folder"]) for run in runs]
+
+
+def _summary(folder: Path) -> Result:
+    if (folder / SUMMARY_FILE).exists() and (summary := read_summary(folder))["status"] not in CUT_SHORT:
+        return summary
+    return {"status": "missing", "reason": "It has not been run yet, or not to its end."}
 
 
 def write_results(folder: Path) -> None:

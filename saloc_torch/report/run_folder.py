@@ -36,6 +36,8 @@ class Run:
     summary: dict[str, Any]
     tables: dict[str, Table]
     """Each of TABLES that the run has, as its columns by name."""
+    predictor: Any = None
+    """Of a run that was just simulated: the learner, with all that it has learned."""
 
 
 def read_run(folder: str | Path) -> Run:

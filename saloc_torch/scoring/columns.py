@@ -146,9 +146,7 @@ def experts(log: Log) -> Columns:
     times, values = np.full(future.shape[:2], np.nan), np.full((2, *future.shape[:2], len(names)), np.nan)
     for index, pool in pools:
         members = [place[name] for name in pool.names]
-        times[index] = np.where(
-            np.isnan(pool.weights).all(1) & log["waiting"][index], np.nan, log["t"][index]
-        )
+        times[index] = np.where(log["waiting"][index], np.nan, log["t"][index])
         losses = prediction_error(pool.paths[:, :, 1:], future[index, :, None])
         values[0, index][:, members], values[1, index][:, members] = pool.weights, losses
     return {"t": times} | _named("weight", names, values[0], "/") | _named("loss", names, values[1], "/")

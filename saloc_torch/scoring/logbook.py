@@ -34,11 +34,8 @@ class Decision(NamedTuple):
 class LiveLogbook:
     """A `Logbook` of one row, with its shadow pursuer. Effort counts from the hover that was learned."""
 
-    def __init__(
-        self, problem: MPCProblem, record: Record, shadow: Shadow, chunk: int = 1, learned: bool = True
-    ) -> None:
+    def __init__(self, problem: MPCProblem, record: Record, shadow: Shadow, chunk: int = 1) -> None:
         self._record, self._shadow = record, shadow
-        self._learned = learned
         self._logbook = Logbook(problem, [record], columns.AT_ONCE, columns.IN_HINDSIGHT, chunk)
         self.delay, self.flush = self._logbook.delay, self._logbook.flush
         self._drawn: tuple[float, object] = (-math.inf, ())
@@ -55,7 +52,7 @@ class LiveLogbook:
             "state": state,
             "truth": truth,
             "command": decision.command,
-            "rest": decision.model.rest_command() if self._learned else None,
+            "rest": decision.model.rest_command(),
             "reference": forecast.reference,
             "radius": forecast.radius,
             "waiting": forecast.status == "waiting",

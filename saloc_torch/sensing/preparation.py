@@ -3,11 +3,13 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import torch
 
+from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.methods.build import OPTIMAL, build
 from saloc_torch.methods.recipes import Recipe
@@ -20,6 +22,7 @@ from saloc_torch.sightings import TICK
 
 DTYPES = ("float32", "float64")
 PROBE_TICKS = 60
+COVERAGE = 0.9
 
 
 def make_forecaster(
@@ -67,6 +70,29 @@ def make_forecaster(
         predictor.select_streams([0] * len(seeds))
     _warm_up(copy.deepcopy(predictor) if predictor.guard.started else predictor, len(seeds))
     return FusingForecaster(predictor, bridges or [None] * len(seeds))
+
+
+def forecaster_for(
+    problem: MPCProblem,
+    method: Recipe,
+    seeds: Sequence[int],
+    device: str,
+    dtype: str,
+    bridges: Sequence[float | None] | None = None,
+) -> Forecaster | None:
+    """The method's forecaster over the problem's horizon, with a radius if `keep_away` grows with that."""
+    cautious = problem.follow.keep_away and problem.follow.caution
+    if cautious and method.kind == "name" and method.name != OPTIMAL:
+        method = replace(method, options={"coverage": COVERAGE} | method.options)
+    forecaster = make_forecaster(method, seeds, problem.step, problem.horizon, device, dtype, bridges)
+    if cautious and forecaster and forecaster.predictor.calibration is None:
+        warnings.warn(
+            f"{method.label} has no radius, so keep_away is a fixed margin. Give it a `coverage`, "
+            "or set follow.caution to 0.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return forecaster
 
 
 def _warm_up(predictor: Predictor, rows: int) -> None:

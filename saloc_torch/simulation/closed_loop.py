@@ -1,53 +1,102 @@
-"""sightings → Tracker → command → plant → logbook, once a tick."""
+"""The closed loop of a batch of runs: sense, act, apply and log, once a tick."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from saloc_torch.arrays import Array
-from saloc_torch.forecasting.forecasters import PlanReader
-from saloc_torch.scoring.logbook import LiveLogbook
-from saloc_torch.sightings import TICK, Sample
-from saloc_torch.simulation.interfaces import Plant, Target
-from saloc_torch.tracker import Tracker
+import numpy as np
+
+from saloc_torch.control.scene import Scene
+from saloc_torch.scoring import columns
+from saloc_torch.scoring.log import Logbook
+from saloc_torch.scoring.metrics import Record
+from saloc_torch.simulation.agents import Agent
+from saloc_torch.simulation.targets import RATE
+from saloc_torch.simulation.world import World
+
+CHUNK = 250  # ticks
 
 
-class Question(NamedTuple):
-    """What a tick is about to ask of its forecaster."""
+class Crew(NamedTuple):
+    """An agent, and the rows of the world that it steers."""
 
-    time: float
-    samples: Sequence[Sample]
-    pursuer: Array
+    agent: Agent
+    rows: slice
 
 
-@dataclass(frozen=True)
 class ClosedLoop:
-    """The same loop in simulation and in flight; the plant sets its pace."""
+    """Each row is recorded for its `ticks`, and then flown for one more horizon, to score the last of them.
 
-    plant: Plant
-    target: Target
-    tracker: Tracker
-    plan_reader: PlanReader | None = None
-    """The tracker's forecaster, if its method is `optimal`."""
+    `ended` is called once for each row, when all of it is recorded, with the error that cut it short if any.
+    """
 
-    def run(self, duration: float, logbook: LiveLogbook) -> None:
-        """Track for `duration` seconds, then for one more horizon, unrecorded, to score the last ticks."""
-        for _ in self.questions(duration, logbook):
-            pass
+    def __init__(
+        self,
+        world: World,
+        crews: Sequence[Crew],
+        ticks: Sequence[int],
+        records: Sequence[Record],
+        ended: Callable[[int, Exception | None], None],
+    ) -> None:
+        self._world, self._ended, problem = world, ended, world.physics.problem
+        self._scene = (
+            Scene(problem.obstacles or ()) if problem.obstacles is not None or problem.walls_low else None
+        )
+        self._logbooks: dict[Agent, Logbook] = {}
+        for crew in crews:
+            logbook = Logbook(problem, records[crew.rows], columns.AT_ONCE, columns.IN_HINDSIGHT, CHUNK)
+            logbook.ends[:] = np.array(ticks[crew.rows]) / RATE
+            self._logbooks[crew.agent] = logbook
+        self._crews, self._lasts = list(crews), np.array(ticks) + logbook.delay - 1
+        if self._scene and self._scene.obstacles:
+            for record in records:
+                record("obstacles", columns.obstacles(0.0, self._scene))
 
-    def questions(self, duration: float, logbook: LiveLogbook) -> Iterator[Question]:
-        """`run`, which pauses before each forecast, so that several loops can be answered at once."""
-        ticks, in_space = max(1, round(duration / TICK)), self.tracker.problem.pursuer.in_space
-        for tick in range(ticks + logbook.delay):
-            time = round(tick * TICK, 9)
-            state, true_state = self.plant.state(), self.plant.true_state()
-            sighting = self.target.sense(time, in_space(true_state))
-            if self.plan_reader:
-                self.plan_reader.plan = sighting.plan
-            for sample in sighting.samples:
-                self.tracker.observe(sample.time, sample.position)
-            yield Question(time, sighting.samples, in_space(state))
-            decision = self.tracker.decide(time, state)
-            self.plant.apply(decision.command)
-            logbook.add(time, true_state, sighting.truth, decision, traced=tick < ticks)
-        logbook.flush()
+    def run(self, progress: Callable[[float], None] | None = None) -> None:
+        """Tell `progress` the time reached. However it ends, all that was logged is recorded."""
+        world, lasts = self._world, set(self._lasts.tolist())
+        try:
+            for tick in range(max(lasts) + 1):
+                self._step(tick / RATE)
+                if tick in lasts:
+                    for crew in self._crews:
+                        self._end(crew, dict.fromkeys(np.flatnonzero(self._lasts == tick).tolist()), np.inf)
+                if world.ended.all():
+                    break
+                if progress and not tick % 10:
+                    progress(tick / RATE)
+        except BaseException:
+            for logbook in self._logbooks.values():
+                logbook.flush()
+            raise
+
+    def _step(self, time: float) -> None:
+        world = self._world
+        senses, stopped = world.sense(), world.failures
+        commands = np.full((len(senses.times), len(world.physics.problem.pursuer.commands)), np.nan)
+        for crew in self._crews:
+            agent, rows = crew
+            try:
+                entries = agent.act(senses.of(rows), lambda rows=rows: world.plans()[rows])  # type: ignore[misc]
+            except Exception as error:
+                self._end(crew, dict.fromkeys(range(rows.start, rows.stop), error), time)
+                continue
+            if stopped or agent.failures:
+                self._end(
+                    crew, {rows.start + row: error for row, error in agent.failures.items()} | stopped, time
+                )
+            commands[rows] = entries["command"]
+            seen = {"state": senses.states[rows], "truth": world.truth[rows], "shadow": world.shadow[rows]}
+            self._logbooks[agent].add({**entries, **seen, "t": time, "scene": self._scene})
+        world.apply(commands)
+
+    def _end(self, crew: Crew, errors: dict[int, Exception | None], time: float) -> None:
+        """End those of these rows that are the crew's, and still going. Their log is void from `time` on."""
+        world, logbook, own = self._world, self._logbooks[crew.agent], range(crew.rows.start, crew.rows.stop)
+        if rows := [row for row in errors if row in own and not world.ended[row]]:
+            logbook.failed_at[np.array(rows) - own.start] = time
+            logbook.flush()
+            for row in rows:
+                world.end(row)
+                self._ended(row, errors[row])
+        if world.ended[crew.rows].all():
+            self._crews = [each for each in self._crews if each is not crew]

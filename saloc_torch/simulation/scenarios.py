@@ -1,5 +1,6 @@
 """What a target drone is told to do."""
 
+import functools
 import itertools
 import math
 import random
@@ -132,6 +133,7 @@ class Letters(Polygon):
     corners = (*_u, *_m, *(_u + _m)[-2:0:-1])
 
 
+@functools.lru_cache(4096)
 def _draw(seed: int, leg: int) -> float:
     """A number from −1 to 1 that is new for each leg of a flight."""
     return random.Random(f"{seed}/{leg}").uniform(-1, 1)

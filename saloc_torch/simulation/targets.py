@@ -1,120 +1,185 @@
-"""Simulated targets: a drone that flies a scenario, and a recording that is replayed."""
+"""Simulated targets: drones that fly a scenario, and recordings that are replayed."""
 
-import math
+import functools
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.controller import Controller
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.solvers import SingleMPC
+from saloc_torch.errors import SalocError
 from saloc_torch.sightings import TICK, Sample
-from saloc_torch.simulation.interfaces import Sighting
-from saloc_torch.simulation.plants import NominalPlant, at_rest
-from saloc_torch.simulation.scenarios import Scenario, is_replayed
+from saloc_torch.simulation.scenarios import Recorded, Scenario, is_replayed
+from saloc_torch.simulation.sensors import CLOCK_SLACK, Sensor, Sensors
 from saloc_torch.tracks.track import Track
 
-VELOCITY_SPAN = 0.04  # seconds each way over which a recording's velocity is measured
-CLOCK_SLACK = 1e-6  # seconds; a sample this close after a tick is rounding, and belongs to the tick
-JITTER = 0.002  # seconds; a recording at the sensor's own rate keeps a sample that is this early
+RATE = round(1 / TICK)  # Hz
+BEHIND = (-0.3, 0.0, 0.0)
 
 
-class Sensor:
-    """Measures with Gaussian `noise` in metres, loses a share `dropout`, and is `delay` seconds late.
+@dataclass(frozen=True, eq=False)
+class Script:
+    """What a target does and for how long, and where its pursuer starts from it. It is played once."""
 
-    With a `rate` in Hz, it takes the first position from each of its instants on, and so never invents one.
-    """
+    motion: Scenario | Track
+    duration: float
+    offset: tuple[float, float, float] = BEHIND
+
+    @property
+    def track(self) -> Track | None:
+        return self.motion if isinstance(self.motion, Track) else None
+
+    @functools.cached_property
+    def start(self) -> Array:
+        """The target's first position (3,)."""
+        if isinstance(self.motion, Track):
+            return self.motion.true_positions[0]
+        if (start := np.asarray(self.motion.start(), dtype=float)).shape != (3,):
+            raise SalocError(f"A scenario's start must have shape (3,), not {start.shape}.")
+        return start
+
+    @property
+    def ticks(self) -> int:
+        return max(1, round(self.duration / TICK))
+
+    @functools.cached_property
+    def replay(self) -> tuple[Array, np.ndarray]:
+        """A track's position and velocity by tick, and where they are known. Elsewhere the target waits."""
+        track = self.track
+        assert track
+        times, axes = TICK * np.arange(int(track.duration / TICK) + 3), track.true_positions.T
+        edges = np.array([0.0, *(time for gap in track.gaps for time in gap), track.duration]).reshape(-1, 2)
+        first, last = edges[edges[:, 0].searchsorted(times + CLOCK_SLACK, side="right") - 1].T
+        known, span = times <= last + CLOCK_SLACK, Recorded.VELOCITY_SPAN
+
+        def positions(at: Array) -> Array:
+            return np.stack([np.interp(at, track.times, axis) for axis in axes], axis=1)
+
+        before, now, after = ((times + shift).clip(first, last) for shift in (-span, 0, span))
+        velocities = (positions(after) - positions(before)) / np.maximum(after - before, CLOCK_SLACK)[:, None]
+        return np.concatenate((positions(now), velocities * known[:, None]), axis=1), known
+
+
+class Targets:
+    """Each row plays a script, on its own clock. A scenario is flown from rest by a nominal drone's MPC."""
+
+    def __init__(self, problem: MPCProblem, solver: str, scripts: Sequence[Script | None]) -> None:
+        self._problem, self._solver = problem.for_target(), solver
+        self._leads = problem.step * np.arange(problem.horizon + 1)
+        self._nodes = round(problem.step / TICK) * np.arange(problem.horizon + 1)
+        self._playing: dict[int, Script] = {}
+        self._ticks, self._states = [0] * len(scripts), np.zeros((len(scripts), 9))
+        self._controller: Controller | None = None
+        self.failures: dict[int, Exception] = {}
+        """Why each row that has stopped did so."""
+        for row, script in enumerate(scripts):
+            self.restart(row, script)
+
+    def restart(self, row: int, script: Script | None) -> None:
+        """With no script, the row costs nothing and its truth is NaN."""
+        self._playing.pop(row, None)
+        if script:
+            self._playing[row], self._ticks[row] = script, 0
+            self._states[row] = self._problem.model.at_rest(script.start)
+        if script and not script.track:
+            self._controller = self._controller or Controller(self._problem, len(self._ticks), self._solver)
+            self._controller.reset(np.arange(len(self._ticks)) == row)
+
+    def fly(self, pursuers: Array) -> Array:
+        """Play a tick, for pursuers at (rows, 3). Gives the positions and velocities (rows, 6) before it."""
+        states, places, pursuers = self._states, self._states[:, :3].copy(), pursuers.copy()
+        truth, flown = np.full((len(states), 6), np.nan), np.zeros(len(states), bool)
+        references = np.zeros((len(states), len(self._leads), 6))
+        for row, script in list(self._playing.items()):
+            tick, scenario = self._ticks[row], script.motion
+            self._ticks[row] += 1
+            if isinstance(scenario, Track):
+                motion, known = script.replay
+                references[row] = motion.take(tick + self._nodes, axis=0, mode="clip")
+                truth[row] = references[row, 0] if tick < len(known) and known[tick] else np.nan
+                continue
+            try:
+                references[row] = self._reference(
+                    scenario, tick / RATE + self._leads, places[row], pursuers[row]
+                )
+                if is_replayed(scenario):
+                    ahead = scenario.reference(np.array([tick, tick + 1]) / RATE, places[row], pursuers[row])
+                    truth[row], states[row, :6] = references[row, 0], ahead[1]
+                else:
+                    flown[row] = True
+            except Exception as error:
+                self._fail(row, error)
+        self._references, self._flown = references, flown
+        if self._controller and flown.any():
+            commands = self._controller.command(
+                np.array(self._ticks) / RATE, states, references, active=flown
+            )
+            truth[flown], states[flown] = (
+                states[flown, :6],
+                self._problem.model.advance(states, commands, TICK)[flown],
+            )
+            for row in list(self._controller.causes):
+                cause = f"cannot follow the scenario's reference at {(self._ticks[row] - 1) / RATE:.2f} s."
+                self._fail(row, RuntimeError(f"The target's MPC {cause}"))
+        return truth
+
+    def plans(self) -> Array:
+        """The positions and velocities (rows, horizon + 1, 6) that each intended at the last tick."""
+        if not self._controller:
+            return self._references
+        return np.where(self._flown[:, None, None], self._controller.plan()[..., :6], self._references)
+
+    def _reference(self, scenario: Scenario, times: Array, target: Array, pursuer: Array) -> Array:
+        reference = np.asarray(scenario.reference(times, target, pursuer))
+        if reference.shape != (len(times), 6):
+            raise SalocError(
+                f"A scenario's reference must have shape {(len(times), 6)}, not {reference.shape}."
+            )
+        return reference
+
+    def _fail(self, row: int, error: Exception) -> None:
+        self.failures[row] = error
+        self.restart(row, None)
+
+
+class Sighting(NamedTuple):
+    """What is learned of one target in one tick."""
+
+    samples: Sequence[Sample]
+    """The measurements that arrived: none, one or several. A predictor sees nothing else."""
+    truth: Array
+    """Position and velocity (6,) now, for scoring. NaN where they are not known."""
+    plan: Array | None = None
+    """The positions and velocities (horizon + 1, 6) that the target intends, for the method `optimal`."""
+
+
+class SimulatedTarget:
+    """One target and its sensor, for a pursuer that is not simulated with it."""
 
     def __init__(
-        self,
-        noise: float = 0.0,
-        dropout: float = 0.0,
-        seed: int = 0,
-        rate: float | None = None,
-        delay: float = 0.0,
+        self, script: Script, sensor: Sensor, seed: int, problem: MPCProblem, solver: str = "acados"
     ) -> None:
-        self._noise, self._dropout, self.rate, self._delay = noise, dropout, rate, delay
-        self._errors, self._losses = np.random.default_rng(seed).spawn(2)
-        self._last_instant = -1
-        self._on_the_way: deque[Sample] = deque()
-
-    def measure(self, now: float, times: Sequence[float], positions: Array) -> list[Sample]:
-        """Take the true positions since the last call, and give the samples that have arrived by `now`."""
-        noisy = positions + self._errors.normal(0, self._noise, positions.shape)
-        for time, position in zip(times, noisy, strict=True):
-            if self._is_due(time) and (not self._dropout or self._losses.random() >= self._dropout):
-                self._on_the_way.append(Sample(time, position))
-        arrived = []
-        while self._on_the_way and self._on_the_way[0].time + self._delay <= now + CLOCK_SLACK:
-            arrived.append(self._on_the_way.popleft())
-        return arrived
-
-    def _is_due(self, time: float) -> bool:
-        if self.rate is None:
-            return True
-        last, self._last_instant = self._last_instant, math.floor((time + JITTER) * self.rate)
-        return self._last_instant > last
-
-
-class DroneTarget:
-    """A nominal drone that flies a scenario with an MPC of its own, from rest."""
-
-    def __init__(self, scenario: Scenario, problem: MPCProblem, solver: SingleMPC, sensor: Sensor) -> None:
-        self.start = np.asarray(scenario.start(), dtype=float)
-        self._scenario, self._solver, self._sensor = scenario, solver, sensor
-        self._drone, self._model = NominalPlant(at_rest(self.start), problem.model), problem.model
-        self._leads = problem.step * np.arange(problem.horizon + 1)
+        self.start, self.track, self.duration = script.start, script.track, script.duration
+        self.longest_bridge = sensor.longest_bridge(script.track)
+        self._targets, self._sensors = Targets(problem, solver, [script]), Sensors(sensor, 1)
+        self._sensors.restart(0, seed, script.track)
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
-        motion, plan = self.fly(time, pursuer)
-        return Sighting(self._sensor.measure(time, [time], motion[None, :3]), motion, plan)
+        """Call it once a tick, from time 0 on, with the pursuer's true state."""
+        truth = self._targets.fly(pursuer[None, :3])
+        for error in self._targets.failures.values():
+            raise error
+        arrived = self._sensors.measure(np.array([time]), truth[:, :3])
+        samples = [Sample(float(at), position) for (at,), (position,) in arrived if not np.isnan(position[0])]
+        return Sighting(samples, truth[0], self._targets.plans()[0])
 
-    def fly(self, time: float, pursuer: Array) -> tuple[Array, Array]:
-        """Fly one tick. Gives the position and velocity (6,) before it, and those that are planned."""
-        state = self._drone.state()
-        reference = self._scenario.reference(time + self._leads, state[:3], pursuer[:3])
-        if is_replayed(self._scenario):
-            following = self._scenario.reference(time + np.array([0, TICK]), state[:3], pursuer[:3])[1]
-            self._drone = NominalPlant(np.append(following, state[6:]), self._model)
-            return reference[0], reference
-        self._drone.apply(self._solver.command(state, reference))
-        if self._solver.failures:
-            raise RuntimeError(f"The target's MPC cannot follow the scenario's reference at {time:.2f} s.")
-        return state[:6], self._solver.plan()[:, :6]
-
-
-class ReplayedTarget:
-    """A recording. Samples arrive at their own times; the truth is interpolated, and NaN in a gap."""
-
-    def __init__(self, track: Track, problem: MPCProblem, sensor: Sensor) -> None:
-        self.start = track.true_positions[0]
-        self._track, self._sensor, self._delivered = track, sensor, 0
-        stride = round(problem.step / TICK)
-        self._plan_ticks = stride * np.arange(problem.horizon + 1)
-        times = TICK * np.arange(int(track.duration / TICK) + 2 + self._plan_ticks[-1])
-        self._motion, self._known = _motion(track, times)
-
-    def sense(self, time: float, pursuer: Array) -> Sighting:
-        track, first = self._track, self._delivered
-        self._delivered = int(track.times.searchsorted(time + CLOCK_SLACK, side="right"))
-        samples = self._sensor.measure(
-            time, track.times[first : self._delivered].tolist(), track.positions[first : self._delivered]
-        )
-        ticks = np.minimum(round(time / TICK) + self._plan_ticks, len(self._motion) - 1)
-        plan = self._motion[ticks]
-        return Sighting(samples, plan[0] if self._known[ticks[0]] else np.full(6, np.nan), plan)
-
-
-def _motion(track: Track, times: Array) -> tuple[Array, np.ndarray]:
-    """Positions and velocities at `times`, and where they are known. Elsewhere the target waits."""
-    edges = np.array([0.0, *(time for gap in track.gaps for time in gap), track.duration]).reshape(-1, 2)
-    first, last = edges[edges[:, 0].searchsorted(times + CLOCK_SLACK, side="right") - 1].T
-    known, axes = times <= last + CLOCK_SLACK, track.true_positions.T
-
-    def positions(at: Array) -> Array:
-        return np.stack([np.interp(at, track.times, axis) for axis in axes], axis=1)
-
-    before, now, after = ((times + shift).clip(first, last) for shift in (-VELOCITY_SPAN, 0, VELOCITY_SPAN))
-    velocities = (positions(after) - positions(before)) / np.maximum(after - before, CLOCK_SLACK)[:, None]
-    return np.concatenate((positions(now), velocities * known[:, None]), axis=1), known
+    def replay(self) -> Iterator[tuple[float, Sighting]]:
+        """Each tick's time and sighting, with no pursuer. One that reacts is trailed by half a second."""
+        trail = deque([self.start + BEHIND], maxlen=RATE // 2)
+        for tick in range(int(self.duration / TICK + CLOCK_SLACK) + 1):
+            yield tick / RATE, (sighting := self.sense(tick / RATE, trail[0]))
+            trail.append(sighting.truth[:3])

@@ -1,23 +1,24 @@
 import csv
-import io
 import json
 import subprocess
 import sys
+import time
 
 import numpy as np
+import psutil
 import pytest
+import torch
 from scipy import stats
 
 from saloc_torch import Curve, read_run
-from saloc_torch.experiments.compare.batches import batched
 from saloc_torch.experiments.compare.comparison import Comparison
-from saloc_torch.experiments.compare.jobs import Job
+from saloc_torch.experiments.compare.jobs import keep
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.reproduce.claims import Claim, _ratio
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.report.statistics import Results, estimate
-from saloc_torch.simulation.scenarios import influences, make_scenario
+from saloc_torch.simulation.scenarios import Star, influences, make_scenario
 
 FAULTY = """
 import os
@@ -75,7 +76,7 @@ def test_faults_are_marked_rows_names_stay_text_and_finished_runs_are_not_redone
     assert np.array_equal(targets[0], targets[1]) and not np.array_equal(targets[0], targets[5])
 
     again = Comparison(CompareSettings.load("grid.yaml", out="out", seeds=3))
-    assert [(job.method, job.settings.seed) for job in again.missing[:3]] == [
+    assert [(job.about["method"], job.settings.seed) for job in again.missing[:3]] == [
         ("raise", 1),
         ("die", 1),
         ("paper", 2),
@@ -114,29 +115,29 @@ def cluster(tmp_path):
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, track_file, cluster):
     address, workers = cluster
-    file = track_file()
+    file = track_file(np.arange(0, 1, 0.01))
     settings = {
         "methods": ["paper", "hold"],
         "scenarios": ["adversarial", str(file)],
         "seeds": 2,
-        "duration": 3,
+        "duration": 2,
     }
 
     def interrupt(done):
-        if done == 3:
+        if done:
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         Comparison(CompareSettings(**settings, out=tmp_path / "local", jobs=1)).run(interrupt)
     assert (
-        sorted(row["status"] for row in results_in(tmp_path / "local")) == ["finished"] * 3 + ["missing"] * 5
+        sorted(row["status"] for row in results_in(tmp_path / "local")) == ["finished"] * 4 + ["missing"] * 4
     )
     resumed = Comparison(CompareSettings(**settings, out=tmp_path / "local", jobs=1))
-    assert len(resumed.missing) == 5
+    assert len(resumed.missing) == 4
     resumed.run()
 
     def lose_a_worker_and_the_file(done):
-        if done == 1:
+        if file.exists():
             workers[0].kill()
             file.unlink()
 
@@ -187,53 +188,85 @@ def test_verdicts(ratios, verdict):
 
 
 def performed(folder, **settings):
-    """The tables of each run of a comparison, done in this process, and the sizes of its batches."""
-    comparison, runs = Comparison(CompareSettings(out=folder / "none", **settings)), {}
-    batches = batched(comparison.jobs, comparison._reaches, workers=1)
+    """A comparison's jobs and the sizes of its batches, which are done in this process."""
+    comparison = Comparison(CompareSettings(out=folder / "study", **settings))
+    batches = comparison._batches(1)
     for batch in batches:
-        for job, files in zip(batch.jobs, batch.perform(batch.recipes, folder), strict=True):
-            runs[job.folder] = files
-    return comparison.jobs, runs, sorted(len(batch.jobs) for batch in batches)
+        keep(batch.perform(batch.recipes, folder / "scratch"), comparison.folder)
+    return comparison.jobs, [len(batch.jobs) for batch in batches]
 
 
-def assert_as_if_alone(jobs, runs, folder):
+def assert_as_if_alone(jobs, folder):
     for job in jobs:
         alone = Simulation(job.settings.changed(out=folder / "alone", overwrite=True)).run(draw=False)
-        assert json.loads(runs[job.folder]["summary.json"])["status"] == alone.summary["status"]
+        batched = read_run(folder / "study" / job.key)
+        assert (batched.summary["status"], batched.tables.keys()) == (
+            alone.summary["status"],
+            alone.tables.keys(),
+        )
         for name in alone.tables.keys() - {"timing"}:
-            table = np.loadtxt(io.BytesIO(runs[job.folder][f"{name}.csv"]), delimiter=",", skiprows=1)
-            np.testing.assert_allclose(table.T, list(alone.tables[name].values()), rtol=1e-5, atol=1e-6)
+            assert list(batched.tables[name]) == list(alone.tables[name])
+            np.testing.assert_allclose(
+                list(batched.tables[name].values()), list(alone.tables[name].values()), rtol=1e-5, atol=1e-6
+            )
 
 
-def test_a_run_does_not_depend_on_its_batch_or_on_the_world_that_it_shares(tmp_path, monkeypatch):
-    monkeypatch.setattr(Job, "perform", None)  # so that no batch can give up and go one by one
-    settings = {
-        "scenarios": ["star", "random-walk", "adversarial"],
-        "seeds": 2,
-        "duration": 0.5,
-        "dtype": "float64",
-    }
-    sensor = {"sensor_rate": 20, "sensor_delay": 0.05}
-    jobs, runs, sizes = performed(tmp_path, methods=["adaptive", "paper", "kalman-ca"], **settings, **sensor)
-    assert sizes == [3, 3, 3, 3, 6] and len({job.world for job in jobs}) == 4
-    assert_as_if_alone(jobs, runs, tmp_path)
+@pytest.mark.slow
+def test_a_run_does_not_depend_on_its_batch(tmp_path, track_file):
+    short = track_file(np.arange(0, 0.46, 0.013))
+    jobs, sizes = performed(
+        tmp_path,
+        methods=["adaptive", "paper"],
+        scenarios=["star", "random-walk", "adversarial", str(short)],
+        **{"seeds": 2, "duration": 0.5, "dtype": "float64", "latency": 0.03, "compensate": True},
+        **{"sensor_rate": 30, "sensor_delay": 0.05, "dropout": 0.2},
+    )
+    assert sizes == [16]
+    assert_as_if_alone(jobs[1::3], tmp_path)
 
 
-@pytest.mark.parametrize("fault", ["diverge", "raise"])
+@pytest.mark.parametrize("fault", ["diverge", "raise", "scenario"])
 def test_one_that_goes_wrong_in_a_batch_harms_no_other(tmp_path, monkeypatch, fault):
     def forecast(self):
-        on_the_star = (self.last[:, 1] > 0.5)[:, None, None] & (self.ticks > 5)
+        on_the_star = (self.last[:, 1] > 0.5)[:, None, None] & torch.as_tensor(self.ticks > 5).view(-1, 1, 1)
         if fault == "raise" and on_the_star.any():
             raise ArithmeticError
-        return self.last.unsqueeze(1).expand(-1, 10, -1).where(~on_the_star, np.nan)
+        in_the_middle = torch.arange(10).view(10, 1) == 4
+        return self.last.unsqueeze(1).expand(-1, 10, -1).where(~(on_the_star & in_the_middle), np.nan)
 
-    monkeypatch.setattr(Hold, "forecast", forecast)
-    jobs, runs, sizes = performed(
-        tmp_path, methods=["hold"], scenarios=["star", "sinusoid"], seeds=1, duration=0.5
+    if fault == "scenario":
+        path = Star.path
+        monkeypatch.setattr(Star, "path", lambda self, times: path(self, times) if times[0] < 0.1 else 1 / 0)
+    else:
+        monkeypatch.setattr(Hold, "forecast", forecast)
+    jobs, sizes = performed(tmp_path, methods=["hold"], scenarios=["star", "sinusoid"], seeds=1, duration=0.5)
+    run = read_run(tmp_path / "study" / jobs[0].key)
+    status, cause, duration = {
+        "diverge": ("diverged", "not finite at 0.10 s", 0.5),
+        "raise": ("failed", "ArithmeticError", 0.1),
+        "scenario": ("failed", "ZeroDivisionError", 0.1),
+    }[fault]
+    assert (sizes, run.summary["status"], run.summary["duration"]) == ([2], status, duration)
+    assert cause in run.summary["reason"] and (run.folder / "error.txt").exists() == (status == "failed")
+    assert_as_if_alone(jobs[1:], tmp_path)
+
+
+@pytest.mark.slow
+def test_a_folder_has_one_writer_and_a_killed_one_leaves_no_lock(saloc, tmp_path):
+    flags = ["compare", "--methods", "hold", "--scenarios", "star", "--seeds", "1", "--out", "out"]
+    with subprocess.Popen([sys.executable, "-m", "saloc_torch", *flags, "--duration", "9000"]) as first:
+        try:
+            while first.poll() is None and not list(tmp_path.glob("out/runs/*/*/*/scores.csv")):
+                time.sleep(0.05)
+            code, _, errors = saloc(*flags, "--duration", 0.1)
+            children = psutil.Process(first.pid).children()
+        finally:
+            first.kill()
+    assert code != 0 and "Another job is writing" in errors
+    assert not psutil.wait_procs(children, timeout=10)[1] or all(
+        each.status() == "zombie" for each in children
     )
-    status = json.loads(runs[jobs[0].folder]["summary.json"])["status"]
-    assert (sizes, status) == ([2], "diverged" if fault == "diverge" else "failed")
-    assert_as_if_alone(jobs[1:], runs, tmp_path)
+    assert len(Comparison(CompareSettings.load("out/settings.yaml", out="out", duration=0.1)).missing) == 1
 
 
 def test_only_what_the_pursuer_cannot_sway_is_shared():

@@ -6,8 +6,10 @@ from scipy import stats
 
 import saloc_torch
 from saloc_torch import SalocError, make_predictor, read_track
+from saloc_torch.experiments.forecast.benchmark import Benchmark, recordings
+from saloc_torch.experiments.forecast.settings import ForecastSettings
+from saloc_torch.report import benchmark_folder
 from saloc_torch.report.families import OVERALL, Families
-from saloc_torch.simulation.targets import Sensor
 
 HOLD_ERROR = np.sqrt(np.mean((0.1 * np.arange(1, 11)) ** 2))  # for each m/s along a line
 ODD_NAME = "=1+1 <b>$x^$"
@@ -32,13 +34,6 @@ def test_a_late_slow_sensor_makes_hold_as_stale_as_it_should():
     # Its sightings are from 0.1 s to 0.28 s old. Past its end, an aged forecast of `hold` is the same.
     errors = [np.sqrt(np.mean((age + 0.1 * np.arange(1, 11)) ** 2)) for age in 0.1 + 0.02 * np.arange(10)]
     assert scores["prediction_error"] == pytest.approx(np.mean(errors), rel=0.002)
-
-
-@pytest.mark.parametrize(("recorded", "rate", "delivered"), [(100, 30, 30), (12, 30, 12), (30, 30, 30)])
-def test_a_sensor_keeps_its_rate_and_invents_nothing(recorded, rate, delivered):
-    times = np.arange(10 * recorded) / recorded + np.random.default_rng(0).uniform(-1e-3, 1e-3, 10 * recorded)
-    samples = Sensor(rate=rate).measure(10, times.tolist(), np.zeros((len(times), 3)))
-    assert len(samples) == 10 * delivered and {sample.time for sample in samples} <= set(times)
 
 
 def test_a_folder_gives_a_table_by_family_and_skips_what_it_cannot_read(saloc, tmp_path):
@@ -69,7 +64,41 @@ def test_a_folder_gives_a_table_by_family_and_skips_what_it_cannot_read(saloc, t
     page = (tmp_path / "out" / "report.html").read_text()
     assert "&lt;b&gt;$x^$" in page and "<b>$x" not in page and "broken.csv" in page
     assert "'=1+1" in (tmp_path / "out" / "results.csv").read_text()
-    assert "--overwrite" in saloc("forecast", "--config", "out/settings.yaml", "--out", "out")[2]
+    assert (
+        "other settings" in saloc("forecast", "--config", "out/settings.yaml", "--out", "out", "--seed", 1)[2]
+    )
+    assert (
+        "6 are done already"
+        in saloc("forecast", "--config", "out/settings.yaml", "--out", "out", "--jobs", 1)[2]
+    )
+
+
+@pytest.mark.slow
+def test_scores_are_kept_as_they_come_and_are_not_redone(tmp_path):
+    settings = ForecastSettings(file=[line(1), line(2), line(4)], method="hold", out=tmp_path, jobs=1)
+
+    def interrupt(done):
+        assert [row["status"] for row in benchmark_folder.read(tmp_path)] == [
+            "finished",
+            "missing",
+            "missing",
+        ]
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Benchmark(settings, recordings(settings)[0]).run(interrupt)
+    resumed = Benchmark(settings, recordings(settings)[0])
+    assert len(resumed.missing) == 2
+    resumed.run()
+    errors = [row["prediction_error"] / HOLD_ERROR for row in resumed.report()["results"]]
+    assert errors == pytest.approx([1, 2, 4], rel=1e-4)
+
+
+def test_track_is_the_options_for_reading_or_the_track_itself(track_file):
+    file = track_file()
+    whole = saloc_torch.forecast(track=file, method="hold")["prediction_error"]
+    scaled = saloc_torch.forecast(file, "hold", track={"length_unit": "cm"})["prediction_error"]
+    assert scaled == pytest.approx(whole / 100, rel=1e-4)
 
 
 def test_ratios_are_paired_and_a_failure_leaves_no_mean():

@@ -16,10 +16,10 @@ HOVER = np.array(hover_command(MODEL.parameters))
 
 
 def state_after(seconds, command, name="nominal", mass_error=0.0, wind=(0, 0, 0), latency=0.0):
-    plant = make_plant(name, np.zeros(9), MODEL, mass_error, wind, latency)
+    plant = make_plant(name, np.zeros((1, 9)), MODEL, mass_error, wind, latency)
     for _ in range(round(seconds / 0.02)):
-        plant.apply(command)
-    return plant.state()
+        plant.apply(command[None])
+    return plant.state()[0]
 
 
 @pytest.mark.parametrize("name", ["nominal", "rotorpy"])

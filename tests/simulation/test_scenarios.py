@@ -3,9 +3,10 @@ import math
 import numpy as np
 import pytest
 
-from saloc_torch import AcadosMPC, MPCProblem, SalocError
+from saloc_torch import MPCProblem, SalocError
 from saloc_torch.simulation.scenarios import lasting, make_scenario, resolve, switch_times
-from saloc_torch.simulation.targets import DroneTarget, ReplayedTarget, Sensor
+from saloc_torch.simulation.sensors import Sensor
+from saloc_torch.simulation.targets import Script, SimulatedTarget
 from saloc_torch.tracks.track import Track
 
 ORIGIN, LEADS = np.array([0.0, 0.0, 1.0]), 0.1 * np.arange(11)
@@ -107,7 +108,7 @@ def test_a_recording_among_the_parts_is_replayed_as_it_is_with_no_jump(tmp_path)
     assert [part.file for part in recipe.parts() if part.file] == [str(tmp_path / "fast.csv")]
     scenario = make_scenario(recipe)
     assert lasting(scenario, 90) == pytest.approx(3.5)
-    target = DroneTarget(scenario, MPCProblem(), AcadosMPC(), Sensor())
+    target = SimulatedTarget(Script(scenario, 90), Sensor(), 0, MPCProblem())
     moves = np.diff([target.sense(0.02 * tick, np.zeros(9)).truth[:3] for tick in range(176)], axis=0)
     np.testing.assert_allclose([*moves[50:100], *moves[150:]], np.diff(rows[:, 1:], axis=0), atol=1e-9)
     assert np.linalg.norm(moves, axis=1).max() < 0.14
@@ -134,7 +135,7 @@ def test_bad_options_are_named(options, cause):
 
 def test_the_target_drone_follows_its_curve_and_is_seen_with_noise():
     scenario = make_scenario("lissajous")
-    target = DroneTarget(scenario, MPCProblem(), AcadosMPC(), Sensor(noise=0.01, dropout=0.25))
+    target = SimulatedTarget(Script(scenario, 12), Sensor(noise=0.01, dropout=0.25), 0, MPCProblem())
     sightings = [target.sense(0.02 * tick, np.zeros(9)) for tick in range(600)]
     assert np.linalg.norm(sightings[-1].truth[:3] - scenario.path(np.array([11.98]))[0]) < 0.03
     errors = [sample.position - sighting.truth[:3] for sighting in sightings for sample in sighting.samples]
@@ -144,7 +145,7 @@ def test_the_target_drone_follows_its_curve_and_is_seen_with_noise():
 
 def test_a_recording_gives_each_sample_once_never_early_and_no_truth_in_a_gap():
     times = np.concatenate((np.arange(0, 1, 0.033), np.arange(2, 3, 0.007)))
-    target = ReplayedTarget(Track(times, np.outer(times, [1, 0, 0])), MPCProblem(), Sensor())
+    target = SimulatedTarget(Script(Track(times, np.outer(times, [1, 0, 0])), 3), Sensor(), 0, MPCProblem())
     delivered = []
     for now in 0.02 * np.arange(160):
         sighting = target.sense(now, np.zeros(9))

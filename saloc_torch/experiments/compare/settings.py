@@ -43,5 +43,5 @@ class Grid(Settings):
     """The first of them."""
 
 
-class CompareSettings(SimulationSettings, BatchSettings, Grid):
+class CompareSettings(SimulationSettings, BatchSettings, SweepSettings, Grid):
     """A comparison."""

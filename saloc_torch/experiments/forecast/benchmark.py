@@ -2,22 +2,22 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments import workers
-from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.campaign import Campaign, Digest, fingerprint
 from saloc_torch.experiments.forecast.scoring import UnscorableError, load_track, score_track
 from saloc_torch.experiments.forecast.settings import ForecastSettings
-from saloc_torch.forecasting.preparation import make_forecaster
 from saloc_torch.methods.recipes import Recipe, labelled, resolve_method, resolve_scenario
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.benchmark_page import write_benchmark_page
 from saloc_torch.report.comparison_folder import Result
 from saloc_torch.report.families import Families
+from saloc_torch.report.folders import check_free
+from saloc_torch.sensing.preparation import make_forecaster
 from saloc_torch.tracks.reader import find_tracks
 
 
@@ -57,47 +57,78 @@ class Job:
     def failed(self, reason: str) -> Result:
         return self.about | {"status": "failed", "reason": reason}
 
+    def split(self) -> list["Job"]:
+        return []
 
-class Benchmark:
-    """Making it finds the tracks and checks the methods. Nothing is written until `run`."""
+    @property
+    def key(self) -> str:
+        return _key(self.about)
+
+    def fingerprint(self, digest: Digest) -> str:
+        """A track counts by its content, whatever the path by which it was named."""
+        own = self.settings.model_copy(update={"method": self.recipes[0].spec})
+        return fingerprint(own.model_dump_json(exclude_defaults=True).encode(), *map(digest, self.recipes))
+
+
+class Benchmark(Campaign[Job]):
+    """Making it checks the methods, and finds which scores the folder already holds."""
+
+    kind, unit = benchmark_folder.BENCHMARK, "scores"
 
     def __init__(self, settings: ForecastSettings, tracks: Sequence[Recording]) -> None:
         methods = labelled("method", settings.methods or [settings.method], resolve_method)
         if settings.out:
-            benchmark_folder.check_free(settings.out, settings.overwrite)
+            check_free(settings.out, self.kind, reuse=True)
         for method in methods.values():
             _check(method, settings)
-        self._client = workers.connect(settings.scheduler) if settings.scheduler else None
-        self.folder = settings.out or new_folder("forecast")
         files = [resolve_scenario(each, ()).spec for each in settings.file]
         pins = {"file": files, "method": "adaptive", "methods": [each.spec for each in methods.values()]}
-        self._settings = settings.model_copy(update=pins)
         # A job carries its own method and track, and none of the others.
         bare = ForecastSettings(
             **{key: getattr(settings, key) for key in ForecastSettings.model_fields.keys() - pins}, file=[""]
         )
-        self.jobs = [
-            Job(bare, (method, track.recipe), {"method": label, "family": track.family, "file": track.name})
+        jobs = [
+            Job(
+                bare,
+                (method, track.recipe),
+                {"method": label, "family": track.family, "file": track.name, "path": track.recipe.file},
+            )
             for track, (label, method) in itertools.product(tracks, methods.items())
         ]
+        super().__init__(settings.model_copy(update=pins), jobs, "forecast")
 
-    def run(self, progress: Callable[[float], None] | None = None) -> dict[str, Any]:
-        """Do the jobs, telling `progress` how many are done. Gives what `--json` prints."""
-        rows = {id(job): job.about | {"status": "missing", "reason": "It was not run."} for job in self.jobs}
-        with workers.results_of(self.jobs, self._settings.jobs, self._client) as results:
-            benchmark_folder.write(self.folder, self._settings, list(rows.values()))
-            try:
-                for done, (job, row) in enumerate(results, 1):
-                    rows[id(job)] = row
-                    if progress:
-                        progress(done)
-            finally:
-                benchmark_folder.write(self.folder, self._settings, list(rows.values()))
-        families = Families(list(rows.values()))
+    def report(self) -> dict[str, Any]:
+        """After `run`: write the page, and give what `--json` prints."""
+        families = Families(list(self._rows.values()))
         if not families.names:
             raise SalocError(f"No track could be scored. {next(iter(families.skipped.values()))}")
         write_benchmark_page(self.folder)
         return {"folder": str(self.folder), "families": families.summary(), "results": families.rows}
+
+    def _earlier(self) -> dict[str, Result]:
+        return {_key(row): row for rows in benchmark_folder.read_all(self.folder) for row in rows}
+
+    def _begin(self) -> None:
+        earlier = self._earlier() if self.kind.is_in(self.folder) else {}
+        earlier |= {job.key: {"status": "missing", "reason": "It was not run."} for job in self.missing}
+        self._rows = {job.key: job.about | earlier[job.key] | job.about for job in self.jobs}
+        benchmark_folder.write(self.folder, list(self._rows.values()), self.left_out)
+
+    def _batches(self, at_once: int) -> list[Job]:
+        return self.missing
+
+    def _keep(self, batch: Job, result: Result) -> int:
+        self._rows[batch.key] = result | {"fingerprint": self.fingerprints[batch.key]}
+        benchmark_folder.write(self.folder, list(self._rows.values()), self.left_out)
+        return 1
+
+    def _write_results(self) -> None:
+        benchmark_folder.write_results(self.folder, list(self._rows.values()))
+
+
+def _key(row: Result) -> str:
+    """A track goes by its absolute path, if it has one. Folders of earlier releases did not note that."""
+    return f"{row['method']} on {row.get('path', Path(row['file']).absolute()) or row['file']}"
 
 
 def recordings(settings: ForecastSettings) -> tuple[list[Recording], bool]:

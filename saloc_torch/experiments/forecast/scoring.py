@@ -8,16 +8,14 @@ import numpy as np
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.forecast.settings import ForecastSettings
-from saloc_torch.experiments.parts import longest_bridge, make_sensor
-from saloc_torch.forecasting.forecasters import PlanReader
-from saloc_torch.forecasting.preparation import make_forecaster
+from saloc_torch.experiments.parts import make_sensor
 from saloc_torch.methods.recipes import Recipe
 from saloc_torch.scoring.columns import forecasting
 from saloc_torch.scoring.log import Logbook
 from saloc_torch.scoring.metrics import Row, Statistics, Summary
-from saloc_torch.sightings import TICK
+from saloc_torch.sensing.preparation import forecaster_for
 from saloc_torch.simulation.scenarios import track_of
-from saloc_torch.simulation.targets import ReplayedTarget
+from saloc_torch.simulation.targets import Script, SimulatedTarget
 from saloc_torch.tracks.reader import read_track
 from saloc_torch.tracks.track import Track
 
@@ -48,12 +46,11 @@ def score_track(
     progress: Callable[[float], None] | None = None,
 ) -> dict[str, Any]:
     """The figures of `saloc forecast`. The track is replayed and scored just as in a run."""
-    problem, sensor = MPCProblem(), make_sensor(settings, settings.noise, settings.seed)
-    bridge, duration = longest_bridge(sensor, track), min(track.duration, settings.duration or track.duration)
-    forecaster = make_forecaster(
-        method, settings.seed, problem.step, problem.horizon, settings.device, settings.dtype, bridge
-    )
-    target = ReplayedTarget(track, problem, sensor)
+    problem, sensor = MPCProblem(), make_sensor(settings)
+    duration = min(track.duration, settings.duration or track.duration)
+    target = SimulatedTarget(Script(track, duration), sensor, settings.seed, problem)
+    where = settings.device, settings.dtype
+    forecaster = forecaster_for(problem, method, [settings.seed], *where, [target.longest_bridge])
     whole, early = Summary(), Summary()
     scored = Statistics()
 
@@ -64,17 +61,22 @@ def score_track(
             early.add(table, {name: values[first] for name, values in block.items()})
 
     logbook = Logbook(problem, [record], {}, {"scores": [forecasting]}, 250)
-    for tick in range(int(duration / TICK + 1e-6) + 1):
-        time = round(tick * TICK, 9)
-        sighting = target.sense(time, np.zeros(9))
-        if isinstance(forecaster, PlanReader):
-            forecaster.plan = sighting.plan
-        forecast = forecaster.forecast(time, sighting.samples, None)
-        if forecast.status != "waiting" and not np.isfinite(forecast.reference).all():
-            raise SalocError(f"{method.label} diverged: its forecast was not finite at {time:.2f} s.")
-        radius = None if forecast.radius is None else forecast.radius[None]
-        entries = {"truth": sighting.truth[None], "reference": forecast.reference[None], "radius": radius}
-        logbook.add(entries | {"t": time, "waiting": [forecast.status == "waiting"]})
+    for time, sighting in target.replay():
+        entries: dict[str, Any] = {"reference": np.array([sighting.plan]), "waiting": [False]}
+        if forecaster:
+            for sample in sighting.samples:
+                forecaster.add(0, sample)
+            forecast = forecaster.forecast(time)
+            for error in forecaster.failures.values():
+                raise error
+            entries = {
+                "reference": forecast.reference,
+                "radius": forecast.radius,
+                "waiting": forecast.status == "waiting",
+            }
+            if not (entries["waiting"][0] or np.isfinite(forecast.reference).all()):
+                raise SalocError(f"{method.label} diverged: its forecast was not finite at {time:.2f} s.")
+        logbook.add(entries | {"t": time, "truth": sighting.truth[None]})
         if progress:
             progress(time)
 

@@ -24,10 +24,10 @@ from saloc_torch.experiments.pretrain.data import (
 )
 from saloc_torch.experiments.pretrain.module import Pretrainer
 from saloc_torch.experiments.training import quiet_trainer
-from saloc_torch.forecasting.preparation import find_device
 from saloc_torch.predictors.neural.motion_network import MotionNetwork
 from saloc_torch.predictors.neural.weights import load_network, save_network
 from saloc_torch.report.run_folder import write_whole
+from saloc_torch.sensing.preparation import find_device
 from saloc_torch.tracks.reader import find_tracks, read_track
 from saloc_torch.tracks.track import Track
 

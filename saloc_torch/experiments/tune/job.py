@@ -17,10 +17,10 @@ from saloc_torch.experiments.tune.data import MotionData
 from saloc_torch.experiments.tune.module import Tuner, natural_values
 from saloc_torch.experiments.tune.mpc_tuner import MPCTuner
 from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings, TuneSettings
-from saloc_torch.forecasting.preparation import find_device
 from saloc_torch.methods.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.run_folder import write_whole
+from saloc_torch.sensing.preparation import find_device
 from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.tracker_settings import ControlSettings
 

@@ -1,26 +1,22 @@
 """Scenarios and track files as unbroken stretches of motion on the predictor's ticks."""
 
 import itertools
-from collections import deque
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.experiments.parts import START_OFFSET, make_target
+from saloc_torch.experiments.parts import make_script
 from saloc_torch.experiments.tune.settings import DataSettings
-from saloc_torch.forecasting.resampler import Resampler
-from saloc_torch.forecasting.screen import Screen
+from saloc_torch.sensing.streams import Sensing
 from saloc_torch.sightings import TICK
-from saloc_torch.simulation.interfaces import Target
-from saloc_torch.simulation.plants import at_rest
 from saloc_torch.simulation.scenarios import resolve
-from saloc_torch.simulation.targets import ReplayedTarget, Sensor
+from saloc_torch.simulation.sensors import Sensor
+from saloc_torch.simulation.targets import Script, SimulatedTarget
 from saloc_torch.tracks.track import Track
 
 SCENARIO_DURATION = 60.0
-PURSUER_LAG = 25  # ticks by which the stand-in for a pursuer trails a scenario's target
 FINGERPRINT_TICKS = 25
 SHARED_PART = 0.05
 
@@ -58,39 +54,33 @@ class Motion:
 def record(source: Any, seed: int, settings: DataSettings) -> tuple[list[Motion], Track | None]:
     """A scenario's motion, or a file's between its gaps together with the track as it was read."""
     recipe = resolve(source)
-    followed, name = make_target(recipe, seed, settings), recipe.label
-    if (track := followed.track) is None:
-        duration = settings.duration or SCENARIO_DURATION
-        return [
-            _watch(
-                name,
-                followed.target,
-                followed.target.start,
-                duration,
-                Resampler(TICK, followed.longest_bridge),
-            )
-        ], None
-    motions, sensor = [], Sensor(settings.noise, seed=seed)
-    cuts = track.times.searchsorted([end for _, end in track.gaps])
-    for times, positions in zip(
-        np.split(track.times, cuts), np.split(track.true_positions, cuts), strict=True
-    ):
-        if len(times) > 1 and (duration := min(times[-1], followed.duration) - times[0]) > TICK:
-            stretch = Track(times - times[0], positions)
-            target = ReplayedTarget(stretch, settings.mpc, sensor)
-            motions.append(
-                _watch(name, target, positions[0], duration, Resampler(TICK, track.longest_bridge))
-            )
-    return motions, track
+    script, sensor = make_script(recipe, seed, settings), Sensor(settings.noise)
+    if (track := script.track) is None:
+        scripts = [replace(script, duration=min(script.duration, settings.duration or SCENARIO_DURATION))]
+    else:
+        cuts = track.times.searchsorted([end for _, end in track.gaps])
+        stretches = zip(np.split(track.times, cuts), np.split(track.true_positions, cuts), strict=True)
+        scripts = [
+            Script(Track(times - times[0], positions), duration)
+            for times, positions in stretches
+            if len(times) > 1 and (duration := min(times[-1], script.duration) - times[0]) > TICK
+        ]
+    targets = [
+        SimulatedTarget(each, sensor, seed + index, settings.mpc, settings.solver)
+        for index, each in enumerate(scripts)
+    ]
+    return [_watch(recipe.label, target, sensor.longest_bridge(track)) for target in targets], track
 
 
-def _watch(name: str, target: Target, start: Array, duration: float, resampler: Resampler) -> Motion:
-    observed, truth, screen = [], [], Screen(TICK)
-    trail = deque([start + START_OFFSET], maxlen=PURSUER_LAG)
-    for tick in range(int(duration / TICK + 1e-6) + 1):
-        sighting = target.sense(round(tick * TICK, 9), at_rest(trail[0]))
-        observed += [at + screen.offset for at in resampler.positions(screen.passed(sighting.samples))]
+def _watch(name: str, target: SimulatedTarget, longest_bridge: float) -> Motion:
+    observed: list[Array] = []
+    truth, sensing = [], Sensing(TICK, [longest_bridge])
+    (stream,) = sensing.streams
+    for _, sighting in target.replay():
+        stream.arrived += sighting.samples
+        sensing.settle()
+        observed += [tick.position + sensing.offset[0] for tick in stream.due]
+        stream.due.clear()
         truth.append(sighting.truth)
-        trail.append(sighting.truth[:3])
     ticks = min(len(observed), len(truth))
     return Motion(name, np.array(observed[:ticks]), np.array(truth[:ticks]))

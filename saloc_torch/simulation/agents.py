@@ -1,0 +1,197 @@
+"""What steers simulated pursuers: a predictor with the MPC, or a controller or policy of the user's."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from time import perf_counter
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.controller import Controller
+from saloc_torch.control.namespace import wrapped
+from saloc_torch.control.problem import MPCProblem
+from saloc_torch.errors import SalocError
+from saloc_torch.forecasting.inbox import numbers
+from saloc_torch.scoring.log import Entries
+from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sightings import TICK
+from saloc_torch.simulation.world import Senses
+
+Observation = dict[str, Array]
+POOL_TICKS = 10  # between two records of a mixer's experts
+
+
+class Agent(Protocol):
+    @property
+    def failures(self) -> Mapping[int, Exception]:
+        """The rows that it cannot steer any more, and why."""
+
+    def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
+        """A tick's entries of the log, with the `command`. Only `optimal` may ask for `plans`."""
+
+
+class MPCAgent:
+    """The step of a Tracker, for a batch. With no forecaster, it is the method `optimal`."""
+
+    def __init__(self, forecaster: Forecaster | None, controller: Controller) -> None:
+        self.forecaster, self._controller = forecaster, controller
+        self._homes: Array | None = None
+
+    @property
+    def failures(self) -> Mapping[int, Exception]:
+        return self.forecaster.failures if self.forecaster else {}
+
+    def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
+        (times, states, sightings), controller, started = senses, self._controller, perf_counter()
+        forecast = self._forecast(senses) if self.forecaster else {"reference": plans()}
+        waiting, forecasted = forecast.setdefault("waiting", np.zeros(len(times), bool)), perf_counter()
+        for arrived in sightings:
+            controller.observe(*arrived)
+        commands = controller.command(
+            times,
+            states,
+            forecast["reference"],
+            forecast.get("radius"),
+            seen=~waiting,
+            active=~np.isnan(states[:, 0]),
+        )
+        share = np.full(len(times), 1e3 / len(times))
+        return forecast | {
+            "command": commands,
+            "failures": controller.failures.copy(),
+            "violation": controller.violation.copy(),
+            "predict_ms": share * (forecasted - started),
+            "control_ms": share * (perf_counter() - forecasted),
+        }
+
+    def _forecast(self, senses: Senses) -> dict[str, Any]:
+        assert self.forecaster
+        self.forecaster.with_pool = not round(senses.times[0] / TICK) % POOL_TICKS
+        for arrived in senses.sightings:
+            self.forecaster.observe(*arrived)
+        forecast = self.forecaster.forecast(
+            senses.times, self._controller.problem.pursuer.in_space(senses.states)
+        )
+        reference, waiting = forecast.reference, forecast.status == "waiting"
+        if waiting.any():  # a pursuer that has seen nothing yet stays where it began
+            self._homes = reference if self._homes is None else self._homes
+            reference = np.where(waiting[:, None, None], self._homes, reference)
+        return {"reference": reference, "radius": forecast.radius, "pool": forecast.pool, "waiting": waiting}
+
+
+class Policy:
+    """A policy for the Gymnasium environment, as a method of `run` and `compare`. A subclass writes `act`.
+
+    Args:
+        act: a function from one observation to its action; or a model with Stable-Baselines3's `predict`.
+        label: what reports call it.
+
+    >>> def chase(observation):
+    ...     x, y, z = observation["target"] - 0.8 * observation["state"][3:6]
+    ...     return [-y, x, 0, 0.15 + z]
+    >>> Policy(chase).label
+    'chase'
+    """
+
+    label: str | None = None
+
+    def __init__(self, act: Any = None, *, label: str | None = None) -> None:
+        if hasattr(act, "predict"):
+            vars(self)["act"] = lambda observation: act.predict(observation, deterministic=True)[0]
+        elif callable(act):
+            vars(self)["act"] = act
+        elif act is not None or type(self).act is Policy.act:
+            raise SalocError(f"A Policy takes a function, or a model with `predict`, not {act!r}.")
+        self.label = label or getattr(act, "__name__", type(self if act is None else act).__name__).strip(
+            "<>"
+        )
+
+    def act(self, observation: Observation) -> ArrayLike:
+        """The action, from −1 to 1 in each command, for an observation of the environment."""
+        raise NotImplementedError
+
+
+class Spaces:
+    """Observations from what is sensed, and commands from actions, for the environment and for policies."""
+
+    def __init__(self, problem: MPCProblem, rows: int) -> None:
+        self._vehicle = problem.pursuer
+        # A drone that faces its target has no bound on its yaw. Its action is a heading from −π to π.
+        self._heading = np.isinf(problem.bounds[0])
+        self._lowest, self._highest = (np.nan_to_num(b, True, 0, math.pi, -math.pi) for b in problem.bounds)
+        self._seen_at, self._newest = np.zeros(rows), np.full((rows, 3), np.nan)
+
+    def restart(self, row: int) -> None:
+        self._newest[row] = np.nan
+
+    def observation(self, senses: Senses) -> Observation:
+        for times, positions in senses.sightings:
+            seen = ~np.isnan(positions[:, 0])
+            np.copyto(self._seen_at, times, where=seen)
+            np.copyto(self._newest, positions, where=seen[:, None])
+        never, here = np.isnan(self._newest[:, :1]), self._vehicle.in_space(senses.states)[:, :3]
+        return {
+            "state": senses.states.copy(),
+            "target": np.where(never, 0.0, self._newest - here),
+            "age": np.where(never, -1.0, (senses.times - self._seen_at)[:, None]),
+        }
+
+    def commands(self, actions: Array, states: Array) -> Array:
+        commands = self._lowest + (actions.clip(-1, 1) + 1) / 2 * (self._highest - self._lowest)
+        if self._heading.any():
+            yaw = states[..., 8:9]
+            commands = np.where(self._heading, yaw + wrapped(commands - yaw), commands)
+        return commands
+
+    def actions(self, commands: Array) -> Array:
+        commands = np.where(self._heading, wrapped(commands), commands)
+        return (2 * (commands - self._lowest) / (self._highest - self._lowest) - 1).clip(-1, 1)
+
+
+class UsersAgent:
+    """For each row, a `Policy`, or any object with a Tracker's `observe` and `command`.
+
+    Their commands are held to the MPC's bounds, so that all methods fly the same vehicle.
+    """
+
+    def __init__(self, controllers: Sequence[Any], problem: MPCProblem) -> None:
+        self._controllers, self._bounds = controllers, problem.bounds
+        self._spaces = Spaces(problem, len(controllers))
+        self.failures: dict[int, Exception] = {}
+
+    def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
+        observations, rows = self._spaces.observation(senses), len(self._controllers)
+        commands, took = np.full((rows, len(self._bounds[0])), np.nan), np.zeros(rows)
+        for row in np.flatnonzero(~np.isnan(senses.states[:, 0])).tolist():
+            started = perf_counter()
+            try:
+                commands[row] = self._command(row, senses, observations)
+            except Exception as error:
+                self.failures[row] = error
+            took[row] = 1e3 * (perf_counter() - started)
+        none = np.zeros(rows)
+        return {
+            "command": commands.clip(*self._bounds),
+            "failures": none,
+            "predict_ms": none,
+            "control_ms": took,
+        }
+
+    def _command(self, row: int, senses: Senses, observations: Observation) -> Array:
+        controller, state, shape = self._controllers[row], senses.states[row], self._bounds[0].shape
+        if isinstance(controller, Policy):
+            action = controller.act({name: values[row] for name, values in observations.items()})
+            return self._spaces.commands(finite(action, "An action", shape), state)
+        for times, positions in senses.sightings:
+            if not np.isnan(positions[row, 0]):
+                controller.observe(float(times[row]), positions[row].copy())
+        return finite(controller.command(float(senses.times[row]), state.copy()), "A command", shape)
+
+
+def finite(values: Any, what: str, shape: tuple[int, ...]) -> Array:
+    """A user's numbers as an array of this shape."""
+    if not np.isfinite(array := numbers(values, what, shape)).all():
+        raise SalocError(f"{what} must be finite, not {values}.")
+    return array
