@@ -1,5 +1,6 @@
 """From what is seen of a batch of targets to the MPC's references."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -103,7 +104,10 @@ class Forecaster:
                 taken += 1
             if taken and self.predictor.guard.started:
                 self.predictor._note_sampling(Sampling())
-                self._fetch()
+                try:
+                    self._fetch()
+                except Exception as error:
+                    self._set_aside(error)
 
     def reset(self, mask: np.ndarray) -> None:
         """Let these rows begin again, with nothing learned."""
@@ -186,6 +190,20 @@ class Forecaster:
             if some(first := predictor.guard.ticks == 1):
                 radius[0] = np.where(np.reshape(first, (-1, 1)), self._state["radius"], radius[0])
             self._state["radius"] = radius[0]
+
+    def _set_aside(self, error: Exception) -> None:
+        """After a forecast has raised: fail the rows that raise alone, or else all, and fetch the others."""
+        rows, failed = range(len(self.streams)), {}
+        for row in rows if len(rows) > 1 else ():
+            try:
+                (alone := copy.deepcopy(self.predictor)).select_streams([row])
+                alone.predict()
+            except Exception as own:
+                failed[row] = own
+        self.failures = (failed or dict.fromkeys(rows, error)) | self.failures
+        if len(self.failures) < len(rows):
+            self.predictor.reset(np.isin(rows, list(failed)))
+            self._fetch()
 
     def _pool(self, mixer: Mixer, here: Array, offset: Array) -> Pool:
         with self._without_graph():
