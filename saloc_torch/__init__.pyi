@@ -1,4 +1,5 @@
 from .control.acados.mpc import AcadosMPC as AcadosMPC
+from .control.camera import Camera as Camera
 from .control.differentiable.mpc import DifferentiableMPC as DifferentiableMPC
 from .control.follow import Follow as Follow
 from .control.obstacles import Avoid as Avoid

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Field
 
+from saloc_torch.control.camera import Camera
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
@@ -16,7 +17,7 @@ from saloc_torch.methods.recipes import Choice, resolve_vehicle
 from saloc_torch.settings import NO_FLAG, Settings
 from saloc_torch.sightings import TICK
 
-BESIDE_MPC = ("vehicle", "follow", "obstacles", "avoid")
+BESIDE_MPC = ("vehicle", "follow", "obstacles", "avoid", "camera")
 DRONE_ONLY = ("plant", "mass_error", "wind")
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Latency = Annotated[float, Field(ge=0, le=0.5)]
@@ -48,6 +49,8 @@ class ControlSettings(Settings):
     """Pillars and spheres to keep out of, each with `at` and `radius`."""
     avoid: Avoid | None = None
     """How far to keep from other bodies."""
+    camera: Camera | None = None
+    """The pursuer's own camera, in whose image it keeps the target."""
     mpc: Annotated[MPCProblem, pydantic.WrapSerializer(_without_what_follows)] = Field(
         default=MPCProblem(), validate_default=True
     )
@@ -88,7 +91,7 @@ class ControlSettings(Settings):
     @pydantic.model_validator(mode="after")
     def _as_in_the_problem(self) -> Self:
         """What came inside an `MPCProblem` is saved beside it."""
-        vars(self).update(follow=self.mpc.follow, obstacles=self.mpc.obstacles, avoid=self.mpc.avoid)
+        vars(self).update({name: getattr(self.mpc, name) for name in BESIDE_MPC[1:]})
         if self.mpc.is_drone:
             vars(self)["vehicle"] = DEFAULT_VEHICLE
             return self

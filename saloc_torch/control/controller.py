@@ -239,13 +239,15 @@ class Controller:
         if problem.obstacles != old.obstacles:
             self._obstacles = Bodies.placed(problem.obstacles or (), None, problem.times)
 
-    def set_obstacles(self, obstacles: Sequence[Any], velocities: Array | None = None) -> None:
-        """Keep out of these from now on. They are taken to go on at `velocities` (len(obstacles), 3)."""
+    def set_obstacles(
+        self, obstacles: Sequence[Any], velocities: Array | None = None, ages: Array | None = None
+    ) -> None:
+        """Keep out of these from now on. The arguments are those of a `Scene`."""
         if not self.problem.is_constrained:
             raise SalocError(
                 "The controller was made without obstacles: give it some, or obstacles=[], at first."
             )
-        self._obstacles = Bodies.placed(as_obstacles(obstacles), velocities, self.problem.times)
+        self._obstacles = Bodies.placed(as_obstacles(obstacles), velocities, self.problem.times, ages)
 
     @property
     def noise(self) -> Array:

@@ -91,7 +91,7 @@ class Goal:
             course = (
                 _round_obstacles(course, position, reference[..., -1:, :2], discs) if len(discs) else course
             )
-        if self._problem.follow.face and around.target is not None:
+        if self._problem.faces and around.target is not None:
             sight = around.target[..., :1, :2] - position
             front = sight / length(sight)[..., None]
             forwards = xp.tanh((course * front).sum(-1)[..., None] / STEADYING_SPEED)

@@ -67,16 +67,25 @@ class Bodies(NamedTuple):
     """How far (R, B) to stay from each, in place of `avoid.distance`."""
 
     @classmethod
-    def placed(cls, obstacles: Sequence[Obstacle], velocities: Array | None, times: Array) -> "Bodies | None":
-        """Obstacles at these times, if they go on at `velocities` (len(obstacles), 3)."""
+    def placed(
+        cls, obstacles: Sequence[Obstacle], velocities: Array | None, times: Array, ages: Array | None = None
+    ) -> "Bodies | None":
+        """Obstacles at these times, if they go on at `velocities` (len(obstacles), 3).
+
+        One that has an age, in seconds, has gone on for that long already, or else stopped: it counts twice.
+        """
         if not obstacles:
             return None
-        starts = np.array([(*each.at, np.nan)[:3] for each in obstacles])
-        moves = (
-            times[:, None]
-            * (np.zeros_like(starts) if velocities is None else np.asarray(velocities))[:, None]
+        starts, radii = (
+            np.array([(*each.at, np.nan)[:3] for each in obstacles]),
+            np.array([each.radius for each in obstacles]),
         )
-        return cls((starts[:, None] + moves)[None], None, np.array([[each.radius for each in obstacles]]))
+        velocities = np.zeros_like(starts) if velocities is None else np.asarray(velocities, float)
+        if ages is not None:
+            old = np.isfinite(ages)
+            starts = np.vstack((starts + np.where(old, ages, 0)[:, None] * velocities, starts[old]))
+            velocities, radii = np.vstack((velocities, 0 * velocities[old])), np.append(radii, radii[old])
+        return cls((starts[:, None] + times[:, None] * velocities[:, None])[None], None, radii[None])
 
 
 def as_obstacles(given: Iterable[Obstacle | Mapping[str, Any]]) -> tuple[Obstacle, ...]:

@@ -18,6 +18,7 @@ from typing import Any, Literal
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.camera import Camera
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.namespace import namespace
 from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
@@ -101,6 +102,8 @@ class MPCProblem:
     """Least thrust in N. With none, a real drone stops holding its attitude."""
     avoid: Avoid | None = field(default=None, metadata=OWN_SETTING)
     """An `Avoid`, or a mapping of its fields: how far to keep from other bodies."""
+    camera: Camera | None = field(default=None, metadata=OWN_SETTING)
+    """A `Camera`, or a mapping of its fields, in whose image to keep the target."""
     # What was filled in for the fields that were not given. `replace` hands it on, beside those same objects.
     _filled: InitVar[Any] = None
 
@@ -117,7 +120,7 @@ class MPCProblem:
             name for name in PAPER._fields if values[name] is UNSET or values[name] is copied.get(name, UNSET)
         ]
         states, commands = map(list, self.pursuer.weights(self.preset))
-        if self.follow.face and "yaw" in self.pursuer.commands:
+        if self.faces and "yaw" in self.pursuer.commands:
             commands[self.pursuer.commands.index("yaw")] = FACING_WEIGHT * states[0]
         preset = PRESETS[self.preset if isinstance(self.pursuer, DroneModel) else "paper"]
         limits = (None if value is None else value + 0.0 for value in preset[2:])  # each a new object
@@ -144,6 +147,7 @@ class MPCProblem:
             raise SalocError(f"model takes a DroneModel, not {self.model!r}; give any other as vehicle.")
         values["follow"] = _setting(Follow, Follow() if self.follow is None else self.follow)
         values["avoid"] = None if self.avoid is None else _setting(Avoid, self.avoid)
+        values["camera"] = None if self.camera is None else _setting(Camera, self.camera)
         if self.obstacles is not None:
             values["obstacles"] = as_obstacles(self.obstacles)
         values.update(
@@ -167,13 +171,18 @@ class MPCProblem:
     @functools.cached_property
     def is_constrained(self) -> bool:
         """Whether more is bounded than the commands."""
-        limits = self.follow.keep_away, self.avoid, self.walls_low, self.max_speed
+        limits = self.follow.keep_away, self.avoid, self.camera, self.walls_low, self.max_speed
         return self.obstacles is not None or any(limits)
+
+    @functools.cached_property
+    def faces(self) -> bool:
+        """Whether the pursuer turns towards its target."""
+        return self.follow.face or bool(self.camera and self.follow.distance)
 
     @functools.cached_property
     def turns(self) -> bool:
         """Whether the wanted yaw is found from the state's, so that whole turns in that mean nothing."""
-        return self.follow.face or self.pursuer.nonholonomic
+        return self.faces or self.pursuer.nonholonomic
 
     @functools.cached_property
     def times(self) -> Array:
@@ -263,6 +272,12 @@ def _check(problem: MPCProblem) -> None:
         raise SalocError(f"{name} has no z, so it cannot follow at a height.")
     if follow.face and "yaw" not in vehicle.states:
         raise SalocError(f"{name} has no state named yaw, so it cannot face the target.")
+    if problem.camera and "yaw" not in vehicle.states:
+        raise SalocError(f"{name} has no state named yaw, so it cannot point a camera.")
+    if problem.camera and not follow.is_set:
+        raise SalocError(
+            "A camera needs follow.distance or follow.height: from the target itself it sees nothing."
+        )
     limits = {key: getattr(problem, key) for key in ("leash", "soften_at", "max_speed")}
     check_positive(**{key: limit for key, limit in limits.items() if limit is not None})
     if problem.max_speed and not vehicle.speed_states:

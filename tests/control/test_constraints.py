@@ -219,3 +219,33 @@ def test_an_obstacle_that_jumps_is_not_taken_to_fly_on():
 def test_a_tracker_made_without_obstacles_says_how_to_get_them():
     with pytest.raises(SalocError, match=r"obstacles=\[\]"):
         Tracker("hold").obstacles = [PILLAR]
+
+
+@pytest.mark.parametrize("rate", [1, 2.5, 25])
+def test_obstacles_may_come_in_any_order_and_at_any_rate(rate):
+    def at(time):
+        walkers = [Obstacle((3.5 - time, 0.05), 0.3), Obstacle((1.2, time - 1.5), 0.3)]
+        return [*walkers, Obstacle((-2, 2), 0.3), Obstacle((0, -1, 1), 0.2)]
+
+    tracker, state = Tracker("hold", mpc={"preset": "agile"}, obstacles=at(0)), np.eye(9)[2]
+    random, gaps = np.random.default_rng(0), []
+    for tick in range(110):
+        if tick % round(25 / rate) == 0:
+            tracker.obstacles = random.permutation(at(0.04 * tick)).tolist()
+        tracker.observe(0.04 * tick, [0, 0, 1])
+        gaps += [each.clearance(state[:3]) for each in at(0.04 * tick)]
+        state = np.array(tracker.model.step(state, tracker.command(0.04 * tick, state), 0.04))
+    assert 0 < min(gaps) < 0.1
+
+
+def test_an_obstacle_that_was_moved_once_is_kept_out_of_where_it_was_put():
+    tracker, state = (
+        Tracker("hold", mpc={"preset": "agile"}, obstacles=[Obstacle((1, -1), 0.3)]),
+        np.eye(9)[2],
+    )
+    for time in np.arange(0, 3.2, 0.04):
+        tracker.obstacles = [Obstacle((1, -1 if time < 1 else 0), 0.3)]
+        tracker.observe(time, [max(0, time - 1), 0, 1])
+        state = np.array(tracker.model.step(state, tracker.command(time, state), 0.04))
+        assert tracker.obstacles[0].clearance(state[:3]) > 0
+    assert state[0] > 1.5
