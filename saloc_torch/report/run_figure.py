@@ -33,7 +33,7 @@ def run_figure(run: Run) -> Figure:
     trace, scores = run.tables.get("trace", {}), run.tables.get("scores", {})
     distances = [column for column in DISTANCES if column in trace]
     rows = ["errors", *["distances"] * bool(distances), "regret", *["weights"] * ("experts" in run.tables)]
-    figure, axes = _lay_out(rows)
+    figure, axes = lay_out(rows)
     figure.suptitle(wrapped(f"{run.summary['method']} on {run.summary['scenario']}", 0.9 * print_width()))
     if distances:
         _draw_distances(axes["distances"], run, distances)
@@ -57,7 +57,7 @@ def run_figure(run: Run) -> Figure:
     return figure
 
 
-def _lay_out(rows: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
+def lay_out(rows: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
     """Panels against time, one above another, with the paths beside them or else on top."""
     width, heights = print_width(), [1.3 if row == "weights" else 1.0 for row in rows]
     if width >= SIDE_BY_SIDE:

@@ -24,6 +24,7 @@ ANIMATION_FILE = "chase.gif"
 TABLES = ("trace", "scores", "experts", "timing", "obstacles", "flight")
 SUMMARY_TABLE_FILE = "summary.tex"
 DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, SUMMARY_TABLE_FILE, "run.pdf", "report.html")
+DRAWINGS += ("flight.pdf", "events.tex")
 UNFINISHED = "unfinished"
 
 

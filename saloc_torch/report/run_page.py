@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from saloc_torch.report.flight_page import add_flight
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_figure import SMOOTHING_TICKS, run_figure
 from saloc_torch.report.run_folder import FIGURE_FILE, SETTINGS_FILE, SUMMARY_TABLE_FILE, Run
@@ -18,7 +19,11 @@ def write_run_page(run: Run, width: float = PAGE_WIDTH, out: Path | None = None)
         "text",
         f"{summary['status'].capitalize()} after {summary.get('duration', 0):g} s. {summary['reason']}",
     )
-    if run.tables:
+    if "flight" in run.tables:
+        with paper_style(width):
+            add_flight(page, run)
+        summary = {key: value for key, value in summary.items() if key != "events"}
+    if run.tables.keys() - {"flight"}:
         note = (
             "One run, so nothing here has an interval. Paths are seen from above, and a dot marks each "
             f"start. Errors are means over {SMOOTHING_TICKS * TICK:g} s, or longer in a long run. "
