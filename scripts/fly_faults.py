@@ -1,10 +1,13 @@
-"""Fly seeded flights on the emulator, each with a random mix of faults, and judge them by the true state.
+"""Fly seeded flights with faults on the emulator, and judge them by the true state.
 
-`python scripts/fly_faults.py` flies 300. `--first 17 --flights 1 --verbose` repeats one and shows its events.
+`python scripts/fly_faults.py` flies 300 with a random mix of faults at random times. With `--worst`, it flies
+120 after a target that dives, climbs or rushes at the fence, each with one fault at one of its worst moments.
+`--first 17 --flights 1 --verbose` repeats one and shows its events.
 """
 
 import argparse
 import contextlib
+import functools
 import io
 import math
 import random
@@ -13,14 +16,17 @@ import sys
 import tempfile
 import warnings
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
-from fly_rig import Drone, Outcome, World
+from fly_rig import Drone, Outcome, World, rush
 
 from saloc_torch import Predictor
+from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.sightings import TICK
 
 SOFT = 1.0  # m/s
 TOUCHING = 0.1  # m between two drones
@@ -45,6 +51,19 @@ FAULTS = (
     *HOST_FAULTS,
 )
 FAULT_ODDS = (4, 3, 2, 2, 4, 3, 1, 1, 1, 1, 1, 1, 0.5, 3, 2, 1, 1, 2)
+RIDDEN_OUT = 0.5  # seconds of fade that any setpoint must be able to stand
+LEAST_LIFT, ALOFT = 0.3, 0.15  # of its weight, that the motors must give above this height in m
+WORST_FAULTS = ("short fade", "half-second fade", "link-loss", *BLINDNESS, "tracker killed", "tracker frozen")
+WORST_ODDS = (6, 4, 2, 1, 1, 1, 1, 1)
+MOMENTS = ("least thrust", "most thrust", "most tilt", "fastest descent", "lift-off", "touchdown")
+# Where a target starts and ends. The default fence lets it come to 0.35 m, 1.75 m and ±1.75 m.
+RUSHES = {
+    "dive": ((0, 0, 1.7), (0, 0, 0.36)),
+    "low dive": ((0, 0, 0.8), (0.5, 0, 0.36)),
+    "climb": ((0, 0, 0.5), (0, 0, 1.74)),
+    "rush at a wall": ((0, 0, 0.5), (1.74, 0, 0.5)),
+    "dive at a corner": ((0.5, 0.5, 1.2), (1.74, 1.74, 0.36)),
+}
 
 
 class Suffered(NamedTuple):
@@ -69,37 +88,30 @@ class Trial:
     def __init__(self, seed: int, world: World) -> None:
         self._random, self._world = random.Random(seed), world
         self.suffered: list[Suffered] = []
+        self.about, self._is_manoeuvring = "", False
         self._patches = contextlib.ExitStack()
-        draw = self._random
+        self._flight = self._plan(seed)
+
+    def _plan(self, seed: int) -> dict[str, Any]:
+        """Add the drones, schedule the faults, and give the flight's settings."""
+        draw, drones = self._random, self._world.drones
         radio, count = draw.random() < 0.8, 1 + (draw.random() < 0.35)
         for x in (-0.5, 0.5)[:count]:
-            world.add_drone(
-                radio,
-                start=(x, draw.uniform(-0.3, 0.3)),
-                heading=draw.uniform(-180, 180),
-                protocol=draw.choice((7, 12, 12)),
-                mass_error=draw.uniform(-0.05, 0.15),
-                wind=(draw.uniform(-0.5, 0.5), draw.uniform(-0.5, 0.5), 0),
-                latency=draw.uniform(0, 0.04),
-                loss=draw.uniform(0, 0.05),
-                parameters=[f"stabilizer.controller={draw.choice((1, 1, 2, 4))}"],
-                seed=draw.randrange(1000),
-            )
-        names = draw.choices(FAULTS, FAULT_ODDS, k=draw.randint(1, 3))
-        for name in dict.fromkeys(names):
-            self._schedule(name)
+            add_drone(self._world, draw, radio, (x, draw.uniform(-0.3, 0.3)))
+        for name in dict.fromkeys(draw.choices(FAULTS, FAULT_ODDS, k=draw.randint(1, 3))):
+            (phase,), drone = draw.choices(list(PHASES), PHASE_ODDS), draw.choice(drones)
+            self._schedule(name, drone, phase, draw.uniform(0, PHASES[phase]))
+        scenario = draw.choice(("lissajous", "lemniscate", "star"))
+        return {"scenario": scenario, "duration": 2, "target_uri": drones[1].uri if count > 1 else None}
 
     def fly(self) -> Outcome:
-        pursuer, *target = self._world.drones
-        scenario = self._random.choice(("lissajous", "lemniscate", "star"))
         with self._patches:
-            return self._world.fly(
-                pursuer, scenario=scenario, duration=2, target_uri=target[0].uri if target else None
-            )
+            return self._world.fly(self._world.drones[0], **self._flight)
 
     def judge(self, drone: Drone, outcome: Outcome) -> Verdict:
         drones, last, impact = self._world.drones, drone.rows[-1], drone.body.airframe.hardest_impact
         is_down, failure = last.z == 0 and last.thrust < 1e-3, None
+        weight = drone.body.airframe.mass * GRAVITY
         if outcome.summary["status"] == "unfinished" or "flight" not in outcome.tables:
             return Verdict(impact, None, "the run folder is not finished")
         if outcome.summary["landed"].get("pursuer" if drone is drones[0] else "target") and not is_down:
@@ -112,13 +124,17 @@ class Trial:
             failure = "it is on its back"
         elif impact >= SOFT:
             failure = f"it met the floor at {impact:.2f} m/s"
+        elif drone["thrust"][drone["z"] > ALOFT].min(initial=math.inf) < LEAST_LIFT * weight:
+            failure = "its motors nearly stopped in the air"
         elif len(drones) > 1 and not any(map(self._excuse, drones)):
             nearest = np.linalg.norm(drones[0]["x y z"] - drones[1]["x y z"], axis=1).min()
             failure = "the drones touched" if nearest < TOUCHING else None
         return Verdict(impact, self._excuse(drone), failure)
 
     def _only_short_fades(self) -> bool:
-        return all(name in OUTAGES and end - start <= SHORT_FADE for name, _, start, end in self.suffered)
+        return all(
+            name in OUTAGES and end - start < SHORT_FADE + 1e-6 for name, _, start, end in self.suffered
+        )
 
     def _excuse(self, drone: Drone) -> str | None:
         own = [fault for fault in self.suffered if fault.drone is drone or fault.name == "unplug"]
@@ -131,16 +147,17 @@ class Trial:
             return "a tumble"
         if any(end - start > LONGEST_FADE + 1e-6 for start, end in upsets):
             return f"no link for over {LONGEST_FADE:g} s"
+        if self._is_manoeuvring and any(end - start > RIDDEN_OUT + 1e-6 for start, end in upsets):
+            return f"a fade of over {RIDDEN_OUT:g} s in a hard manoeuvre"
         ends = [end for start, end in upsets if end - start > SHORT_FADE]
         ends += [fault.end for fault in own if fault.name in ("gust", "link gone")]
         if any(fault.name in BLINDNESS and fault.start < max(ends, default=0) + SETTLING for fault in own):
             return "no position, and a long fade or a gust too"
         return None
 
-    def _schedule(self, name: str) -> None:
+    def _schedule(self, name: str, drone: Drone, phase: str, delay: float) -> None:
         world, draw = self._world, self._random
-        (phase,), drone = draw.choices(list(PHASES), PHASE_ODDS), draw.choice(world.drones)
-        delay, length = draw.uniform(0, PHASES[phase]), draw.uniform(SHORT_FADE, LONGEST_FADE)
+        length = draw.uniform(SHORT_FADE, LONGEST_FADE)
         number = draw.choice((signal.SIGINT, signal.SIGTERM, signal.SIGHUP))
 
         def suffer(fault: str, seconds: float = math.inf, label: str | None = None) -> None:
@@ -162,7 +179,9 @@ class Trial:
                 case "signal":
                     world.signal(number)
                 case "short fade":
-                    suffer("link-loss", length * SHORT_FADE / LONGEST_FADE)
+                    suffer("link-loss", SHORT_FADE * (1 if self.about else length / LONGEST_FADE))
+                case "half-second fade":
+                    suffer("link-loss", RIDDEN_OUT)
                 case "dead link":
                     suffer("link-loss")
                 case "dying link":  # it comes back for a moment, and then is gone for good
@@ -176,25 +195,83 @@ class Trial:
         world.after(phase, delay, begin)
 
 
-def fly(seed: int, folder: Path) -> tuple[Trial, Outcome, list[Verdict]]:
+class WorstTrial(Trial):
+    """A hard flight is rehearsed with no fault, and flown again for each of its worst moments."""
+
+    def _plan(self, seed: int) -> dict[str, Any]:
+        number, moment = divmod(seed, len(MOMENTS))
+        name, flight = hard_flight(number, self._world)
+        event, delay = worst_moments(number)[moment]
+        self.about, self._is_manoeuvring = f"{name}, {MOMENTS[moment]}: ", event == "Tracking."
+        self._schedule(*self._random.choices(WORST_FAULTS, WORST_ODDS), self._world.drones[0], event, delay)
+        return flight
+
+
+def add_drone(world: World, draw: random.Random, radio: bool, start: Sequence[float]) -> Drone:
+    return world.add_drone(
+        radio,
+        start=start,
+        heading=draw.uniform(-180, 180),
+        protocol=draw.choice((7, 12, 12)),
+        mass_error=draw.uniform(-0.05, 0.15),
+        wind=(draw.uniform(-0.5, 0.5), draw.uniform(-0.5, 0.5), 0),
+        latency=draw.uniform(0, 0.04),
+        loss=draw.uniform(0, 0.05),
+        parameters=[f"stabilizer.controller={draw.choice((1, 1, 2, 4))}"],
+        seed=draw.randrange(1000),
+    )
+
+
+def hard_flight(number: int, world: World) -> tuple[str, dict[str, Any]]:
+    """Add the drone, and give the flight's name and settings."""
+    draw, name = random.Random(f"hard {number}"), list(RUSHES)[number % len(RUSHES)]
+    (start, end), preset = RUSHES[name], ("agile", "paper")[number % 2]
+    add_drone(world, draw, True, start[:2])
+    scenario = rush(start, end, speed=draw.uniform(1, 2))
+    return f"{name}, {preset}", {"scenario": scenario, "duration": 2.5, "mpc": {"preset": preset}}
+
+
+@functools.cache
+def worst_moments(number: int) -> list[tuple[str, float]]:
+    """For each of MOMENTS, an event of the flight and the seconds after it."""
+    with tempfile.TemporaryDirectory() as folder, World(Path(folder, "run")) as world:
+        _, flight = hard_flight(number, world)
+        (drone,) = world.drones
+        outcome = world.fly(drone, **flight)
+    trace, off_the_ground = outcome.trace, drone["t"][drone["z"] > 0.03]
+    tilt, climb = np.hypot(trace["command_roll"], trace["command_pitch"]), trace["pursuer_vz"]
+    ticks = trace["command_thrust"].argmin(), trace["command_thrust"].argmax(), tilt.argmax(), climb.argmin()
+    return [
+        *(("Tracking.", trace["t"][tick] + TICK / 2) for tick in ticks),  # just after that command is sent
+        ("Taking off.", off_the_ground[0] - outcome.times["Taking off."]),
+        ("Landing.", off_the_ground[-1] - outcome.times["Landing."]),
+    ]
+
+
+def fly(seed: int, folder: Path, worst: bool = False) -> tuple[Trial, Outcome, list[Verdict]]:
+    if worst:
+        worst_moments(seed // len(MOMENTS))  # there can be only one World at a time
     # A guardian whose tracker is gone prints its events itself.
     with World(folder) as world, contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The target's sightings")
-        trial = Trial(seed, world)
+        trial = (WorstTrial if worst else Trial)(seed, world)
         outcome = trial.fly()
         return trial, outcome, [trial.judge(drone, outcome) for drone in world.drones]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--flights", type=int, default=300)
+    parser.add_argument("--flights", type=int, help="300, or 120 with --worst")
+    parser.add_argument("--worst", action="store_true")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--verbose", action="store_true")
     arguments = parser.parse_args()
     verdicts, faults = [], Counter[str]()
-    for seed in range(arguments.first, arguments.first + arguments.flights):
+    for seed in range(
+        arguments.first, arguments.first + (arguments.flights or (120 if arguments.worst else 300))
+    ):
         with tempfile.TemporaryDirectory() as folder:
-            trial, outcome, judged = fly(seed, Path(folder, "run"))
+            trial, outcome, judged = fly(seed, Path(folder, "run"), arguments.worst)
         verdicts += judged
         faults.update(fault.name for fault in trial.suffered)
         mix = ", ".join(f"{name} at {start:.1f}+{end - start:.2f}" for name, _, start, end in trial.suffered)
@@ -202,7 +279,8 @@ def main() -> int:
             f"{impact:.2f} m/s" + (f" ({excuse})" if excuse else f" FAILED: {failure}" if failure else "")
             for impact, excuse, failure in judged
         ]
-        print(f"{seed}: {mix or 'no fault'} -> {outcome.summary['status']}; {'; '.join(ends)}", flush=True)
+        mix = trial.about + (mix or "no fault")
+        print(f"{seed}: {mix} -> {outcome.summary['status']}; {'; '.join(ends)}", flush=True)
         if arguments.verbose:
             print(*(f"  {time:6.2f} {event}" for event, time in outcome.times.items()), sep="\n")
     survivable = [verdict for verdict in verdicts if not verdict.excuse]

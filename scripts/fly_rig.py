@@ -10,25 +10,34 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 from unittest import mock
 
 import numpy as np
+from lockstep import Lockstep
 
 from saloc_torch import Flight, FlySettings, SalocError, read_run
 from saloc_torch.arrays import Array
 from saloc_torch.flight.cockpit import Cockpit
 from saloc_torch.flight.emulator import EmulatorSettings
 from saloc_torch.flight.emulator.drone import STEP_MS, Truth
-from saloc_torch.flight.emulator.lockstep import Lockstep
 from saloc_torch.flight.guardian.journal import Journal
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.scoring.metrics import Table
 
 LONGEST_ANSWER = 120.0  # real seconds
+WATCHDOG_MS = 2200  # after a flight, long enough for the firmware to lock a drone that was left too soon
+
+
+def rush(start: Sequence[float], end: Sequence[float], speed: float) -> Array:
+    """A track (n, 4) that stands for half a second, and then goes straight to `end` and stands there."""
+    times, corners = np.arange(0, 4, 0.02), (0.5, 0.5 + math.dist(start, end) / speed)
+    return np.column_stack(
+        [times, *(np.interp(times, corners, ends) for ends in zip(start, end, strict=True))]
+    )
 
 
 class Drone:
@@ -152,9 +161,7 @@ class World(Lockstep):
             except SalocError:
                 if not self._killed:
                     raise
-        for _ in range(
-            2100 // STEP_MS
-        ):  # long enough for the watchdog to lock a drone that was left too soon
+        for _ in range(WATCHDOG_MS // STEP_MS):
             for each in self.drones:
                 each.emulator.step()
         run = read_run(self.folder)

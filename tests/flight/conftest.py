@@ -3,7 +3,15 @@
 import pytest
 from fly_rig import Drone, World
 
+from saloc_torch.flight.host import Guardian
 from saloc_torch.flight.link.status import Status
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "tests/flight/" in item.nodeid and "world" in item.fixturenames:  # a whole flight takes seconds
+            item.add_marker(pytest.mark.slow)
 
 
 def assert_landed(drone, speed=0.4):
@@ -13,7 +21,7 @@ def assert_landed(drone, speed=0.4):
     assert last.z == 0 and last.thrust < 1e-3 and abs(last.roll) < 0.01
     assert drone.body.airframe.hardest_impact < speed
     assert not last.status & (Status.LOCKED | Status.CRASHED | Status.FLYING)
-    assert last.status & Status.AUTO_ARMED or not last.status & Status.ARMED
+    assert bool(last.status & Status.ARMED) == bool(last.status & Status.AUTO_ARMED)
     assert drone.body.commander.priority == 1  # the high-level commander's
 
 
@@ -22,3 +30,9 @@ def world(tmp_path, monkeypatch):
     monkeypatch.setattr(Drone, "assert_landed", assert_landed, raising=False)
     with World(tmp_path / "run") as world:
         yield world
+
+
+@pytest.fixture
+def in_lockstep(world, monkeypatch):
+    """Has commands and scripts, which take no clock, fly on the world's."""
+    monkeypatch.setattr("saloc_torch.experiments.fly.Guardian", lambda _: Guardian(world))

@@ -1,6 +1,6 @@
-"""Forks a flight for each line of `fault uri track folder`, so that torch is imported once.
+"""Forks a flight for each of N lines of `fault uri track folder`, so that torch is imported once.
 
-Each has a terminal of its own. Once it tracks, it gives its own and its guardian's process id, and fails.
+Each has a terminal of its own. Once it tracks, it gives its fault and both process ids, and fails.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import ctypes
 import os
 import signal
 import sys
+import threading
 
 from saloc_torch import Flight, FlySettings
 
@@ -38,20 +39,30 @@ def fly(fault, uri, track, folder):
         flight.fly(show, draw=False)
 
 
+def relay(fault, terminal):
+    said = []
+    with contextlib.suppress(OSError):
+        while (line := terminal.readline()) and not line[0].isdigit():
+            said.append(line.strip())
+    os.write(1, f"{fault} {line.strip()}\n".encode() if line[:1].isdigit() else f"{said}\n".encode())
+    if fault == "hung-up":
+        terminal.close()
+
+
 if __name__ == "__main__":
-    for order in sys.stdin:
+    terminals = {}
+    for order in [sys.stdin.readline().split() for _ in range(int(sys.argv[1]))]:
         host, descriptor = os.forkpty()
         if host == 0:
             try:
-                fly(*order.split())
+                for terminal in terminals.values():
+                    terminal.close()  # or another's terminal could not be hung up
+                fly(*order)
             except Exception as error:
                 print(repr(error), flush=True)
             finally:
                 os._exit(0)
-        said, terminal = [], os.fdopen(descriptor)
-        with contextlib.suppress(OSError):
-            while (line := terminal.readline()) and not line[0].isdigit():
-                said.append(line.strip())
-        print(line.strip() if line[:1].isdigit() else said, flush=True)
-        if order.startswith("hung-up"):
-            terminal.close()
+        terminals[order[0]] = os.fdopen(descriptor)
+    for entry in terminals.items():
+        threading.Thread(target=relay, args=entry, daemon=True).start()
+    sys.stdin.read()

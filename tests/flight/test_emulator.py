@@ -42,7 +42,7 @@ def send(world, client, seconds, roll=0, pitch=0, yaw_rate=0, thrust=CLIMB):
 
 def take_off(world, client):
     client.supervisor.send_arming_request(True)
-    send(world, client, 0.02, thrust=0)
+    send(world, client, 0.1, thrust=0)
     send(world, client, 0.5)
 
 
@@ -66,7 +66,7 @@ def test_the_thrust_is_locked_until_a_zero_arrives(world, connected):
     send(world, client, 0.3)
     assert drone["thrust"].max() == 0
     send(world, client, 0.02, thrust=0)
-    send(world, client, 0.3, thrust=999)
+    send(world, client, 0.3, thrust=6900)
     assert drone["thrust"].max() == 0
     send(world, client, 0.5, thrust=65535)
     assert drone.rows[-1].thrust == pytest.approx(PROFILES["cf21"].max_thrust, rel=1e-3)
@@ -86,6 +86,17 @@ def test_it_flies_only_when_armed(world, connected, protocol):
     send(world, client, 0.3)
     assert drone.rows[-1].thrust < 1e-3
     assert bool(drone.rows[-1].status & Status.LOCKED) == (protocol == 7)
+
+
+@pytest.mark.parametrize(("requests", "stays_armed"), [(1, True), (10, False)])
+def test_it_arms_itself_again_after_one_disarm_and_not_after_many(world, connected, requests, stays_armed):
+    drone, client = connected()
+    assert drone.rows[-1].status & Status.CAN_FLY
+    for _ in range(requests):
+        client.supervisor.send_arming_request(False)
+        world.sleep(0.02)
+    world.sleep(1)
+    assert bool(drone.rows[-1].status & Status.CAN_FLY) == stays_armed
 
 
 def test_the_watchdog_levels_it_and_then_locks_it(world, connected):

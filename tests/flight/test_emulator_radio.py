@@ -15,10 +15,10 @@ from cflib.crazyflie.log import LogConfig
 from cflib.crtp import radiodriver
 from cflib.crtp.crtpstack import CRTPPacket, CRTPPort
 from cflib.drivers.crazyradio import Crazyradio, get_serials
+from lockstep import Lockstep
 
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
-from saloc_torch.flight.emulator.lockstep import Lockstep
 from saloc_torch.flight.link.status import Status
 
 
@@ -170,10 +170,11 @@ def test_any_other_order_drops_it(room, order):
 
 
 def test_high_level_commands_need_arming_and_the_priority(room):
-    emulator, client = room.connect()
+    emulator, client = room.connect(arming="manual")
     take_off = b"\x07\0" + np.float32([0.5, 0]).tobytes() + b"\1" + np.float32(1).tobytes()
     assert ask(room, client, CRTPPort.SETPOINT_HL, 0, take_off)[3] == errno.EBUSY
     room.do(client.supervisor.send_arming_request, True)
+    room.sleep(0.1)
     room.do(client.commander.send_stop_setpoint)
     assert ask(room, client, CRTPPort.SETPOINT_HL, 0, take_off)[3] == 0
     room.sleep(1)

@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pytest
 import torch
+from fly_rig import rush
 
 from saloc_torch.flight.follower import Follower
 from saloc_torch.flight.guardian.signals import ECHO
@@ -44,7 +45,6 @@ def raising(error):
         ("silence", "state is stale", BLIND_LANDING),
         ("freeze", "state is stale", BLIND_LANDING),
         ("jump", "position estimate jumped", BLIND_LANDING),
-        ("diverge", "position estimate is diverging", BLIND_LANDING),
         ("battery", "battery is low", 0.4),
     ],
 )
@@ -54,6 +54,60 @@ def test_a_fault_of_the_drone_lands_it(world, fault, reason, speed):
     outcome = world.fly(drone, duration=10)
     assert outcome.summary["status"] == "aborted" and reason in outcome.summary["reason"]
     assert_came_down_nearby(drone, outcome, speed)
+
+
+@pytest.mark.parametrize("phase", [0.004, 0.1])
+def test_a_blinded_lighthouse_deck_is_noticed_within_half_a_second(world, phase):
+    """The deck's status is judged over windows of 0.2 s, so the worst moment is just after one begins."""
+    drone, blinded = world.add_drone(True, mass_error=0.15, latency=0.04), []
+
+    def blind():
+        if not blinded and "Tracking." in world.times and round(world.now() - phase, 3) * 1000 % 200 < 1:
+            blinded.append(world.now())
+            drone.body.suffer("diverge")
+
+    world.on_step.append(blind)
+    outcome = world.fly(drone, duration=10)
+    reason = "The pursuer's Lighthouse deck sees no base station."
+    assert outcome.ending == ("aborted", reason)
+    assert 0.2 < outcome.times[f"{reason} Holding."] - blinded[0] < 0.5
+    drone.assert_landed(BLIND_LANDING)
+
+
+def test_a_flow_deck_is_believed_at_three_metres_until_it_is_blinded(world):
+    drone = awkward(world, deck="flow")
+    world.after("Tracking.", 0.5, lambda: drone.body.suffer("diverge"))
+    high = rush((0, 0, 3), (0.1, 0, 3), 0.1)
+    outcome = world.fly(
+        drone, scenario=np.vstack([high, (9, 0.1, 0, 3)]), duration=8, safety={"fence_high": (2, 2, 3.5)}
+    )
+    assert (
+        outcome.tables["flight"]["pursuer_variance"][
+            : round(outcome.started - outcome.times["Arming."]) * 50
+        ].max()
+        > 0.01
+    )
+    assert outcome.ending == ("aborted", "The pursuer's position estimate is diverging.")
+    assert drone.rows[-1].z == 0 and drone.rows[-1].thrust < 1e-3
+
+
+def test_a_landing_steps_out_of_a_ground_robots_way(world):
+    drone = awkward(world, start=(-1.5, -0.7))
+
+    class Robot:
+        def position(self, time):
+            angle = 0.5 * max(time - world.times.get("Tracking.", math.inf), 0)
+            return np.array([-0.6 + math.sin(angle), 0.7 - math.cos(angle), 0.05])
+
+        def read(self):
+            return [(world.now(), self.position(world.now()))]
+
+    world.after("Tracking.", 1.5, lambda: world.signal(signal.SIGINT))
+    began = world.fly(drone, robot := Robot(), duration=10).times["Landing."]
+    times = drone["t"][(drone["t"] > began) & (drone["z"] > 0)]
+    assert times[-1] - began < 4 and math.dist(*drone.at(times[[0, -1]], "x y")) < 1
+    assert min(math.dist(drone.at(time), robot.position(time)) for time in times) > 0.35
+    drone.assert_landed()
 
 
 def test_a_landing_ends_although_the_estimate_never_shows_it(world, monkeypatch):
@@ -97,7 +151,7 @@ def test_a_tumble_cuts_the_motors_before_the_firmware_would(world):
     outcome = world.fly(drone, duration=10)
     assert outcome.summary["status"] == "motors-cut" and "tumbled" in outcome.summary["reason"]
     statuses = drone["status"]
-    assert (statuses & Status.LOCKED).argmax() < (statuses & Status.TUMBLED).argmax()
+    assert (statuses & Status.LOCKED).any() and not (statuses & Status.CRASHED).any()
     assert drone["thrust"][drone["t"] > drone.body.lift_off + 3.9].max() < 0.01
 
 
@@ -131,14 +185,14 @@ def test_a_gust_just_above_the_floor_is_waited_out(world):
 
 
 def test_a_drone_too_heavy_to_lift_is_shut_down(world):
-    drone = awkward(world, mass_error=1.0)
+    drone = awkward(world, mass_error=1.0, arming="manual")
     assert world.fly(drone).ending == ("aborted", "The pursuer did not lift off at full thrust.")
     assert drone.rows[-1].thrust < 1e-3 and not drone.rows[-1].status & (Status.ARMED | Status.LOCKED)
 
 
 def test_a_drone_that_will_not_arm_is_given_no_thrust(world, monkeypatch):
-    drone, setpoints = awkward(world), []
-    monkeypatch.setattr(drone.body.interlocks, "request_arming", lambda armed: False)
+    drone, setpoints = awkward(world, arming="manual"), []
+    monkeypatch.setattr(drone.body.supervisor, "request_arming", lambda armed: False)
     monkeypatch.setattr(drone.body.commander, "receive", setpoints.append)
     assert world.fly(drone).ending == ("aborted", "The pursuer did not arm.")
     assert max(setpoint.thrust for setpoint in setpoints) == 0

@@ -34,6 +34,7 @@ def test_an_agile_drone_keeps_its_distance_and_faces_its_target_across_a_half_tu
     )
 
 
+@pytest.mark.slow
 def test_an_agile_drone_comes_to_rest_after_a_gust(tmp_path):
     first, _, third = fly_tracking.swings_after_a_gust(tmp_path / "run", seconds=3)
     assert first > 15 and third < 2

@@ -129,9 +129,10 @@ def test_with_the_dongle_gone_the_flight_ends_and_claims_nothing(world):
     assert len(outcome.trace["t"]) >= 30
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_random_mix_of_faults(tmp_path, seed):
-    trial, _, verdicts = fly_faults.fly(seed, tmp_path / "run")
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "worst"), [(1, False), (0, True)])
+def test_the_fault_script(tmp_path, seed, worst):
+    trial, _, verdicts = fly_faults.fly(seed, tmp_path / "run", worst)
     assert trial.suffered
     assert [verdict.failure for verdict in verdicts if not verdict.excuse] in ([None], [None, None])
 

@@ -105,7 +105,10 @@ def test_a_chase_from_below_a_second_drone_keeps_its_separation(world):
 
 def test_a_drone_that_we_only_listen_to_is_followed_and_left_alone(world, monkeypatch):
     pursuer = world.add_drone(start=(-1.3, 0))
-    target, setpoints = world.add_drone(carried=True, latency=0.08, jitter=0.04, loss=0.2), []
+    target, setpoints = (
+        world.add_drone(carried=True, arming="manual", latency=0.08, jitter=0.04, loss=0.2),
+        [],
+    )
     monkeypatch.setattr(target.body.commander, "receive", setpoints.append)
     outcome = world.fly(pursuer, target_uri=target.uri, listen=True, duration=5)
     times = outcome.started + np.arange(3, 5, 0.1)

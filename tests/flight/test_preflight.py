@@ -52,7 +52,7 @@ def test_a_drone_that_is_not_ready_stays_down(world, emulated, message):
 
 def test_a_locked_drone_must_be_restarted(world):
     drone = world.add_drone()
-    drone.body.interlocks.locked = True
+    drone.body.supervisor.emergency_stop = True
     assert_refused(world, drone, "restart it")
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from fly_rig import rush
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -13,20 +14,6 @@ from saloc_torch.flight.guardian.setpoint_limits import HELD, SetpointLimits, mo
 from saloc_torch.flight.safety import SafetyLimits
 
 AGILE = {"mpc": {"preset": "agile"}, "duration": 2}
-TIMES = np.arange(0, 3.1, 0.02)
-
-
-def ramp(start, end, speed):
-    """A target that stands for half a second, and then moves straight to `end`."""
-    return np.column_stack(
-        [
-            TIMES,
-            *(
-                np.interp(TIMES, (0.5, 0.5 + math.dist(start, end) / speed), ends)
-                for ends in zip(start, end, strict=True)
-            ),
-        ]
-    )
 
 
 @given(st.floats(0.01, 4), st.floats(-2, 2), st.floats(0.3, 5))
@@ -49,7 +36,6 @@ def test_the_mpc_and_the_guardian_keep_half_the_weight_on_the_motors(height, cli
     assert limits.apply(sent) == pytest.approx(sent)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "end", "onset"),
     [
@@ -62,7 +48,7 @@ def test_the_mpc_and_the_guardian_keep_half_the_weight_on_the_motors(height, cli
 def test_a_fade_in_the_hardest_moment_is_ridden_out(world, start, end, onset):
     drone = world.add_drone(True, mass_error=0.15, latency=0.04, start=start[:2])
     world.after("Tracking.", onset, lambda: drone.body.suffer("link-loss", 0.5))
-    outcome = world.fly(drone, scenario=ramp(start, end, 1.3), **AGILE)
+    outcome = world.fly(drone, scenario=rush(start, end, 1.3), **AGILE)
     assert outcome.ending == ("finished", "")
     path = drone.at(outcome.started + outcome.trace["t"])
     assert path[:, 2].min() > 0.1 and path[:, 0].max() < 2
@@ -70,10 +56,9 @@ def test_a_fade_in_the_hardest_moment_is_ridden_out(world, start, end, onset):
     drone.assert_landed()
 
 
-@pytest.mark.slow
 def test_a_target_that_outclimbs_the_drone_does_not_shake_it_out_of_the_air(world):
     drone = world.add_drone(mass_error=0.15, latency=0.04)
-    outcome = world.fly(drone, scenario=ramp((0, 0, 0.5), (0, 0, 1.5), 1.3), **AGILE)
+    outcome = world.fly(drone, scenario=rush((0, 0, 0.5), (0, 0, 1.5), 1.3), **AGILE)
     assert outcome.ending == ("finished", "") and drone["z"].max() > 1.3
     drone.assert_landed()
 
@@ -81,7 +66,7 @@ def test_a_target_that_outclimbs_the_drone_does_not_shake_it_out_of_the_air(worl
 def test_a_least_thrust_holds_in_the_air_and_not_on_the_ground(world):
     drone = world.add_drone()
     outcome = world.fly(
-        drone, scenario=ramp((0, 0, 0.7), (0, 0, 0.4), 1), duration=1, mpc={"min_thrust": 0.26}
+        drone, scenario=rush((0, 0, 0.7), (0, 0, 0.4), 1), duration=1, mpc={"min_thrust": 0.26}
     )
     assert outcome.trace["command_thrust"].min() == pytest.approx(0.26, abs=0.002)
     drone.assert_landed()

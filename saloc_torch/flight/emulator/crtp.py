@@ -22,7 +22,7 @@ def _packet(port: int, channel: int, data: bytes) -> bytes:
 
 class CrtpServices:
     def __init__(self, drone: Drone) -> None:
-        self._drone, self._interlocks, self._commander = drone, drone.interlocks, drone.commander
+        self._drone, self._supervisor, self._commander = drone, drone.supervisor, drone.commander
         self.log, self.parameters = LogTable(drone), ParameterTable(drone.parameters)
 
     def log_packets(self) -> Iterator[bytes]:
@@ -39,7 +39,7 @@ class CrtpServices:
         return None if reply is None else _packet(port, channel, reply)
 
     def _reply(self, port: int, channel: int, data: bytes) -> bytes | None:
-        interlocks = self._interlocks
+        supervisor = self._supervisor
         if port == LINK:
             return (data, b"Bitcraze Crazyflie".ljust(30, b"\0"), None, b"")[channel]
         if port == LOG and channel < 2:
@@ -52,13 +52,13 @@ class CrtpServices:
             return bytes([data[0], 0])  # it has no memories
         if (port, channel) == (PLATFORM, 1):
             texts = (f"{text}\0".encode() for text in (self._drone.settings.firmware, self._drone.model_name))
-            return data[:1] + (struct.pack("<i", interlocks.protocol), *texts)[data[0]][:29]
+            return data[:1] + (struct.pack("<i", supervisor.protocol), *texts)[data[0]][:29]
         if port == HIGH_LEVEL:
             return data[:3].ljust(3, b"\0") + bytes([self._plan(data)])
         if (port, channel) == (PLATFORM, 0):
-            as_crazysim = interlocks.protocol < 12 and interlocks.auto_arming  # echoes, and does nothing
+            as_crazysim = supervisor.protocol < 12 and supervisor.auto_arming  # echoes, and does nothing
             return data if as_crazysim else data[:1] + self._arm_or_recover(data)
-        if port == SUPERVISOR and interlocks.protocol >= 12:
+        if port == SUPERVISOR and supervisor.protocol >= 12:
             return self._supervise(channel, data)
         if (port, channel) == (SETPOINT, 0):
             self._take_setpoint(*struct.unpack("<fffH", data))
@@ -67,7 +67,7 @@ class CrtpServices:
         elif (port, channel) == (GENERIC, 1) and data[0] == 0:
             self._commander.relax()
         elif (port, channel) == (LOCALIZATION, 1) and data[0] == EMERGENCY_STOP:
-            interlocks.locked = True
+            supervisor.emergency_stop = True
         elif (port, channel) == (LOCALIZATION, 0):
             self._take_pose(struct.unpack("<3f", data))
         elif (port, channel, data[0]) == (LOCALIZATION, 1, EXTERNAL_POSE):
@@ -84,7 +84,7 @@ class CrtpServices:
             angles = (math.radians(roll), -math.radians(pitch), -math.radians(yaw_rate))
             self._commander.receive(Setpoint(*angles, thrust))
         else:
-            self._interlocks.locked = True  # a real drone would be lost
+            self._supervisor.emergency_stop = True  # a real drone would be lost
 
     def _plan(self, data: bytes) -> int:
         if data[0] == STOP:
@@ -97,15 +97,15 @@ class CrtpServices:
 
     def _supervise(self, channel: int, data: bytes) -> bytes | None:
         if (channel, data[0]) == (0, GET_STATUS):
-            return struct.pack("<BH", RESPONSE | GET_STATUS, self._interlocks.status)
+            return struct.pack("<BH", RESPONSE | GET_STATUS, self._supervisor.status)
         if channel == 1 and data[0] in (ARM, RECOVER):
             return bytes([RESPONSE | data[0]]) + self._arm_or_recover(data)
         if (channel, data[0]) == (1, EMERGENCY_STOP):
-            self._interlocks.locked = True
+            self._supervisor.emergency_stop = True
         return None
 
     def _arm_or_recover(self, data: bytes) -> bytes:
-        interlocks = self._interlocks
+        supervisor = self._supervisor
         if data[0] == ARM:
-            return bytes([interlocks.request_arming(bool(data[1])), interlocks.armed])
-        return bytes([interlocks.recover(), not interlocks.crashed]) if data[0] == RECOVER else data[1:]
+            return bytes([supervisor.request_arming(bool(data[1])), supervisor.armed])
+        return bytes([supervisor.recover(), not supervisor.crashed]) if data[0] == RECOVER else data[1:]

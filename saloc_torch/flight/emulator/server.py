@@ -153,10 +153,10 @@ class Emulator:
                     self._transmit(self._uplink, datagram)
 
     def _is_heard(self) -> bool:
-        return not any(map(self.drone.suffered, ("link-loss", "deafness", "unplug")))
+        return not self.drone.suffers_any("link-loss", "deafness", "unplug")
 
     def _is_answered(self) -> bool:
-        return not any(map(self.drone.suffered, ("link-loss", "silence", "unplug")))
+        return not self.drone.suffers_any("link-loss", "silence", "unplug")
 
     def _is_lost(self) -> bool:
         return self._random.random() < self.settings.loss

@@ -117,7 +117,9 @@ class EmulatorSettings(Settings):
     parameters: tuple[str, ...] = ()
     """Firmware parameters that another program left changed, each as NAME=VALUE."""
     arming: Literal["auto", "manual"] | None = None
-    """Whether it arms itself. By default it does under protocol 7 only."""
+    """Whether it arms itself. By default it does, unless it is the brushless one."""
+    deck: Literal["lighthouse", "flow"] = "lighthouse"
+    """What gives it its position, without --mocap."""
     mass_error: float = Field(default=0.0, gt=-0.9, le=10)
     """How much heavier than its profile it is: 0.15 is 15%."""
     wind: tuple[float, float, float] = (0.0, 0.0, 0.0)

@@ -68,7 +68,7 @@ class Stabilizer:
         self, setpoint: Setpoint, attitude: Sequence[float], rates: Sequence[float], dt: float
     ) -> list[float]:
         earlier_rates, self._rates = self._rates, tuple(rates)
-        if not setpoint.thrust:
+        if not setpoint.thrust:  # the firmware lets go of the attitude too
             self._yaw, self._integrals = attitude[2], [0.0, 0.0, 0.0]
             return [0.0] * 4
         self._yaw += setpoint.yaw_rate * dt

@@ -11,7 +11,7 @@ from saloc_torch.flight.emulator.drone import Drone
 from saloc_torch.flight.emulator.settings import PARAMETERS
 
 LOG_FORMATS = {1: "B", 2: "H", 3: "I", 4: "b", 5: "h", 6: "i", 7: "f", 8: "e"}
-LOG_TYPES = {"stateEstimateZ": 5, "supervisor": 2, "sys": 1}  # by group; the rest are floats
+LOG_TYPES = {"stateEstimateZ": 5, "supervisor": 2, "sys": 1, "lighthouse": 1}  # by group; the rest are floats
 PARAMETER_UINT8, PARAMETER_FLOAT, READ_ONLY = 0x08, 0x06, 0x40
 MAX_BLOCK_BYTES = 26
 ITEM, INFO = 2, 3
@@ -54,7 +54,7 @@ class LogTable:
         for number, block in self._blocks.items():
             if block.period_ms and now >= block.due_ms:
                 block.due_ms += block.period_ms
-                values = self._drone.log_values()
+                values = self._drone.log_values({name for name, _ in block.variables})
                 head = bytes([number]) + (now % (1 << 24)).to_bytes(3, "little")
                 yield head + b"".join(_packed(values[name], form) for name, form in block.variables)
 

@@ -11,6 +11,7 @@ from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.ending import TRACKER_GONE, EndFlight
 from saloc_torch.flight.guardian.messages import Refusal
 
+SURELY_FITS = 4096  # bytes that an empty socket takes without waiting; macOS gives it 8 KB
 LONGEST_WAIT = 0.1  # seconds for which a tick waits for an answer
 
 
@@ -42,17 +43,27 @@ class Channel:
         self._wire = wire
 
     def send(self, message: object) -> None:
-        data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         try:
-            self._wire.sendall(len(data).to_bytes(4) + data)
+            self._wire.sendall(_framed(message))
         except OSError:
             raise EOFError from None
+
+    def post(self, message: object) -> None:
+        """Send without waiting, once the other side has read all before. `receive` tells if it is gone."""
+        if len(frame := _framed(message)) <= SURELY_FITS:
+            self._offer(frame)
+        else:
+            threading.Thread(target=self._offer, args=[frame], name="saloc-post", daemon=True).start()
 
     def receive(self) -> Any:
         return pickle.loads(self._read(int.from_bytes(self._read(4))))
 
     def has_message(self, seconds: float) -> bool:
         return bool(select.select([self._wire], [], [], seconds)[0])
+
+    def _offer(self, frame: bytes) -> None:
+        with contextlib.suppress(OSError):
+            self._wire.sendall(frame)
 
     def _read(self, size: int) -> bytes:
         data = b""
@@ -62,6 +73,11 @@ class Channel:
         if len(data) < size:
             raise EOFError
         return data
+
+
+def _framed(message: object) -> bytes:
+    data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return len(data).to_bytes(4) + data
 
 
 class Remote:
@@ -77,8 +93,7 @@ class Remote:
         """The answer, or None if it is late. Until a late one has come, asking only looks for it."""
         if not self._asked and not self._answered.is_set():
             self._asked = True
-            with contextlib.suppress(EOFError):  # the listener reports it
-                self._channel.send(request)  # one at a time never fills the socket, so this cannot block
+            self._channel.post(request)
             self._clock.wait(self._answered, LONGEST_WAIT)
         if not self._answered.is_set():
             return None

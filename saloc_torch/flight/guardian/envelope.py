@@ -18,6 +18,8 @@ SPEED_ALLOWANCE = 0.75  # m/s beyond the limit, at which a flight is ended
 BRAKING_SHARE = 0.7  # of the deceleration that a drone has, for plans to count on
 LANDING_MARGIN = 0.35  # m beyond the separation, sideways, for passing the other drone's height
 OBSTACLE_MARGIN = 0.1  # m, for the steps that are flown without the MPC
+SLACK = 0.2  # of a radius: a landing aims this far outside it, and waits only when this far inside
+LACKING_COST = 100  # m of detour that are worth 1 m of clearance
 COMPASS = np.array([(math.cos(angle), math.sin(angle)) for angle in np.arange(16) * math.tau / 16])
 
 
@@ -34,9 +36,16 @@ class KeepOut(NamedTuple):
     is_below: bool = True
     yields: bool = False
     """Whether it is a drone that will move out of the way."""
+    travel: Array = np.zeros(2)
+    """How far it will move while the landing lasts. The way there is kept clear too."""
+
+    def nearest(self, points: Array) -> Array:
+        """For each of `points` (..., 2), where on its way the centre comes nearest."""
+        share = (points - self.centre) @ self.travel / max(self.travel.dot(self.travel), 1e-9)
+        return self.centre + share.clip(0, 1)[..., None] * self.travel
 
     def covers(self, position: Array) -> bool:
-        return math.dist(position[:2], self.centre) < 0.8 * self.radius
+        return math.dist(position[:2], self.centre) < (1 - SLACK) * self.radius
 
 
 class Envelope:
@@ -93,11 +102,12 @@ class Envelope:
 
     def landing_spot(self, wanted: Array, keep_outs: Sequence[KeepOut]) -> Array:
         """The point (2,) within the fence nearest to `wanted` (2,) that is clear of them all."""
-        if all(math.dist(wanted, each.centre) >= each.radius for each in keep_outs):
+        if all(math.dist(wanted, each.nearest(wanted)) >= each.radius for each in keep_outs):
             return wanted
-        spots = np.vstack([each.centre + 1.2 * each.radius * COMPASS for each in keep_outs])
+        spots = np.vstack([each.nearest(wanted) + (1 + SLACK) * each.radius * COMPASS for each in keep_outs])
         spots = spots.clip(self.low[:2], self.high[:2])
         lacking = sum(
-            np.maximum(each.radius - np.linalg.norm(spots - each.centre, axis=1), 0) for each in keep_outs
+            np.maximum(each.radius - np.linalg.norm(spots - each.nearest(spots), axis=1), 0)
+            for each in keep_outs
         )
-        return spots[np.argmin(100 * lacking + np.linalg.norm(spots - wanted, axis=1))]
+        return spots[np.argmin(LACKING_COST * lacking + np.linalg.norm(spots - wanted, axis=1))]

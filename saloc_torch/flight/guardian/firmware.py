@@ -42,7 +42,7 @@ def check_version(link: Link, profile: DroneProfile) -> list[str]:
 
 def flow_deck_warnings(link: Link) -> list[str]:
     """For a drone that will fly over a real target."""
-    if not link.parameter("deck.bcFlow2"):
+    if not link.has_flow_deck:
         return []
     return [
         f"{link.uri} has a Flow deck, which takes a target beneath it for the floor. It may leap or drift."

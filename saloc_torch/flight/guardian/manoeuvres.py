@@ -10,7 +10,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
 from saloc_torch.flight.guardian.ending import EndFlight
-from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot, Spool
+from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, REPEATING, Pilot, Spool
 from saloc_torch.flight.link.status import Status
 
 Manoeuvre = Iterator[None]
@@ -44,7 +44,11 @@ def arm(pilot: Pilot) -> Manoeuvre:
     """Arm, and open the thrust lock with enough zero setpoints for some to be lost."""
     pilot.engaged, began = True, pilot.now
     for tick, _ in enumerate(seconds(pilot, 4.0)):
-        if tick >= 10 and pilot.link.last_heard > began + 0.1 and Status.CAN_FLY in pilot.link.health.status:
+        if (
+            tick >= 10
+            and pilot.link.last_heard > began + REPEATING
+            and Status.CAN_FLY in pilot.link.health.status
+        ):
             return
         if tick % 10 == 0:
             pilot.link.request_arming(True)
@@ -94,7 +98,7 @@ def ease_off(pilot: Pilot) -> Manoeuvre:
             climb = max(pilot.state[5], 0) / (pilot.reading.time - spool.time + 0.1)
             take_to_the_air(pilot, spool.thrust / (1 + climb / GRAVITY))
             return
-        if elapsed > 0.3 and not pilot.stale and pilot.link.last_heard > began + 0.1:
+        if elapsed > 0.3 and not pilot.stale and pilot.link.last_heard > began + REPEATING:
             break
         pilot.level(EASED * spool.thrust)
         yield

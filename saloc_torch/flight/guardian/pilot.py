@@ -17,11 +17,13 @@ from saloc_torch.flight.link.mocap.feed import PoseFeed
 from saloc_torch.flight.link.telemetry import Reading
 from saloc_torch.flight.profiles import DroneProfile
 
+BLINDED = "Lighthouse deck sees no base station"
 STALE_AFTER = 0.2  # seconds beyond the link's latency
 DEAF_AFTER = 0.4  # seconds beyond the round trip
 LARGEST_JUMP = 0.3  # m between two readings that their velocities do not explain
 LONGEST_TICK = 0.05  # seconds; a longer pause does not move a waypoint further
-OFF_THE_GROUND = 0.02  # m
+OFF_THE_GROUND, NEAR_THE_GROUND = 0.02, 0.1  # m
+REPEATING = 0.1  # seconds of a repeated request that the drone must have heard, in case some were lost
 NOISE_FREE = 25  # readings in a row at a speed of exactly 0, before take-off
 SURELY_LIFTS, NUDGE = 1.35, 0.02  # of its weight; and in rad, or of its weight
 YAW_GAIN, MAX_YAW_RATE = 2.0, math.radians(90)
@@ -84,6 +86,11 @@ class Pilot:
         return self.airborne or self.spool is not None
 
     @property
+    def is_coasting(self) -> bool:
+        """Whether its estimate has only the inertial sensors to go on, since its deck is blinded."""
+        return self.link.is_blinded and self.feed is None
+
+    @property
     def blind(self) -> bool:
         """Whether its estimate, as against its link, has failed."""
         return bool(self.disbelief) or self.link.latest.time - self.reading.time > STALE_AFTER
@@ -120,7 +127,7 @@ class Pilot:
         self.now, self.dt = now, min(now - self.now, LONGEST_TICK)
         if out_of_touch:
             self._last_out_of_touch = now
-        if self.powered and not self.link.health.variance <= self.envelope.limits.max_variance:
+        if self.powered and not self.link.is_converged(self.envelope.limits.max_variance):
             self.disbelief = self.disbelief or "position estimate is diverging"
         self.fresh = [reading for reading in self.link.receive() if self._accept(reading)]
         self.state = self.state_at(now + self.link.latency)
@@ -205,5 +212,5 @@ class Pilot:
         flying_freely = self.airborne and state[2] > self.ground + 2 * OFF_THE_GROUND
         # What it did in a fade, or under its firmware, was not what we commanded.
         obeying = not (self.deaf or self.handed_over) and reading.time > self._last_out_of_touch + STALE_AFTER
-        self.reckoner.measured(*reading, learn=flying_freely and obeying)
+        self.reckoner.measured(*reading, learn=flying_freely and obeying and not self.is_coasting)
         return True

@@ -11,7 +11,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.envelope import Envelope
-from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.pilot import BLINDED, Pilot
 from saloc_torch.flight.guardian.reports import shown
 from saloc_torch.flight.guardian.target import RealTarget
 from saloc_torch.flight.link.status import Status
@@ -70,6 +70,8 @@ def _drone_problem(pilot: Pilot, history: deque[Array]) -> str | None:
         return "it is flying already"
     if pilot.feed and (problem := pilot.feed.problem(pilot.now, limits.fence_low[2])):
         return problem
+    if pilot.is_coasting:
+        return f"its {BLINDED}"
     if Status.TUMBLED in status or max(abs(state[6:8])) > LEVEL:
         return "it does not stand level"
     if not status & (Status.CAN_BE_ARMED | Status.CAN_FLY):

@@ -1,12 +1,14 @@
 """What is known of a drone, in words."""
 
 from saloc_torch.arrays import Array
-from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot
+from saloc_torch.flight.guardian.pilot import NEAR_THE_GROUND, Pilot
 from saloc_torch.flight.link.status import Status
+
+OUT_OF_TOUCH = 0.5  # seconds without a report, after which nothing is claimed of a drone
 
 
 def shown(position: Array) -> str:
-    return f"({', '.join(f'{x:.2f}' for x in position)})"
+    return f"({', '.join(f'{x:z.2f}' for x in position)})"
 
 
 def standing(pilot: Pilot) -> str:
@@ -39,11 +41,11 @@ def landing(pilots: list[Pilot], began: float) -> list[str]:
 
 def landed(pilot: Pilot) -> bool | None:
     """Whether it is seen on the ground with its motors off, and was not dropped. None if not known."""
-    if pilot.now - pilot.link.last_report > 0.5:
+    if pilot.now - pilot.link.last_report > OUT_OF_TOUCH:
         return None
     if pilot.cut or Status.FLYING in pilot.link.health.status:
         return False
-    return None if pilot.blind else bool(pilot.reading.state[2] < pilot.ground + 5 * OFF_THE_GROUND) or None
+    return None if pilot.blind else bool(pilot.reading.state[2] < pilot.ground + NEAR_THE_GROUND) or None
 
 
 def outcome(pilot: Pilot) -> str:
@@ -51,7 +53,7 @@ def outcome(pilot: Pilot) -> str:
     name, place = pilot.name, shown(pilot.reading.state[:3])
     if landed(pilot):
         return f"The {name} is down at {place} m, with its motors off."
-    if pilot.now - pilot.link.last_report > 0.5:
+    if pilot.now - pilot.link.last_report > OUT_OF_TOUCH:
         return f"The {name} does not answer, so how it came down is not known. It was last seen at {place} m."
     motors = "may still be on" if Status.FLYING in pilot.link.health.status else "are off"
     return f"The {name}'s motors {motors}. Its last estimate that was believed is {place} m."

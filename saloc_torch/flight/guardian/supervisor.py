@@ -9,10 +9,9 @@ from saloc_torch.flight.guardian.ending import ABORTED, CUT, INTERRUPTED, TRACKE
 from saloc_torch.flight.guardian.envelope import SPEED_ALLOWANCE
 from saloc_torch.flight.guardian.landing import land
 from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, wait
-from saloc_torch.flight.guardian.pilot import Pilot
+from saloc_torch.flight.guardian.pilot import BLINDED, Pilot
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.target import RealTarget
-from saloc_torch.flight.link.mocap.feed import PoseFeed
 from saloc_torch.flight.link.status import Status
 from saloc_torch.sightings import TICK
 
@@ -150,8 +149,7 @@ class Supervisor:
         elif not pilot.stale:
             self._watch_limits(pilot, tilt)
         self._watch_link(pilot)
-        if pilot.feed:
-            self._watch_feed(pilot, pilot.feed)
+        self._watch_position_source(pilot)
         if pilot.airborne and battery is not None and battery < self.limits.landing_battery:
             self.doubt(f"The {name}'s battery is low.", hold=False)
 
@@ -173,15 +171,16 @@ class Supervisor:
             lasted = self.doubt(f"The {pilot.name} does not hear our commands.", hold=pilot.in_long_fade)
         pilot.link_is_failing |= lasted and not pilot.blind
 
-    def _watch_feed(self, pilot: Pilot, feed: PoseFeed) -> None:
-        """Without poses, the drone's estimate coasts on its inertial sensors, which is good for a second."""
-        feed.watch(pilot.airborne)
+    def _watch_position_source(self, pilot: Pilot) -> None:
+        """Without one, the drone's estimate coasts on its inertial sensors, which is good for a second."""
+        if feed := pilot.feed:
+            feed.watch(pilot.airborne)
         if not pilot.powered or pilot.disbelief:
             return
-        if trouble := feed.trouble(self.now):
+        if trouble := feed.trouble(self.now) if feed else BLINDED if pilot.is_coasting else None:
             if self.doubt(f"The {pilot.name}'s {trouble}."):
                 pilot.disbelief = trouble
-        elif feed.is_flipped():
+        elif feed and feed.is_flipped():
             self.doubt(f"The {pilot.name}'s rigid body {feed.body.name} is flipped.", hold=False)
 
     def _watch_target(self) -> None:

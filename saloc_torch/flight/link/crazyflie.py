@@ -1,5 +1,6 @@
 """One Crazyflie through cflib: its commands and its parameters, beside what it reports."""
 
+import functools
 import math
 import struct
 import warnings
@@ -16,6 +17,8 @@ from saloc_torch.flight.link.telemetry import Telemetry, make_packet
 
 PARAMETER_WRITE, VERSION, GET_FIRMWARE_TAG = 2, 1, b"\x01"
 ASK_AGAIN, LONGEST_ASKING = 0.1, 2.5  # seconds; the longest outlasts any fade that a drone survives
+# A Flow deck measures speed over height, so the filter's variance of speed grows as this power of height.
+FLOW_EXPONENT, FLOW_HEIGHT = 1.5, 1.5  # and m, up to which it is well within the limit
 LANDING_ACCEPTED = (0, 1)  # 1 is the answer of a firmware that is landing already
 
 
@@ -34,7 +37,7 @@ class Link(Telemetry):
         self._originals: dict[str, float] = {}
         try:
             self._crazyflie.add_port_callback(CRTPPort.SETPOINT_HL, self._on_high_level_reply)
-            self.start_streams(timeout)
+            self.start_streams(timeout, bool(self.parameter("deck.bcLighthouse4")) and not self.has_flow_deck)
         except BaseException:
             self.close()
             raise
@@ -83,6 +86,15 @@ class Link(Telemetry):
     @property
     def protocol(self) -> int:
         return self._crazyflie.platform.get_protocol_version()
+
+    @functools.cached_property
+    def has_flow_deck(self) -> bool:
+        return bool(self.parameter("deck.bcFlow2") or self.parameter("deck.bcFlow"))
+
+    def is_converged(self, max_variance: float) -> bool:
+        """Whether the estimate's variance is within a limit, which on a Flow deck grows with height."""
+        height = self.latest.state[2] if self.has_flow_deck else 0.0
+        return self.health.variance <= max_variance * max(height / FLOW_HEIGHT, 1) ** FLOW_EXPONENT
 
     def parameter(self, name: str) -> float | None:
         """A firmware parameter as it was on connecting, or as we set it, if the firmware has it."""

@@ -22,7 +22,9 @@ ATTITUDE = tuple(f"stateEstimate.{name}" for name in ("roll", "pitch", "yaw"))
 TO_SI = np.array([1e-3] * 6 + [math.radians(sign) for sign in (1, -1, 1)])  # the firmware's pitch is inverted
 VARIANCES = ("kalman.varPX", "kalman.varPY", "kalman.varPZ")
 STATUS, BATTERY = "supervisor.info", "pm.vbat"
+LIGHTHOUSE, TO_ESTIMATOR = "lighthouse.status", 2
 STATE_PERIOD_MS, HEALTH_PERIOD_MS = 20, 100
+LIGHTHOUSE_PERIOD_MS = 40  # for health, with that deck; the firmware takes up to 0.4 s to call it blind
 RESTART_AFTER, RESTART_PERIOD = 0.5, 0.2  # seconds of silence from a log block, and between requests for it
 PING = struct.Struct("<Bd")
 PING_TAG, PING_PERIOD = 1, 0.05  # cflib's own pings are tagged 0
@@ -65,19 +67,23 @@ class Telemetry:
         """Seconds that a packet takes one way: half the median round trip."""
         self.last_heard = -math.inf
         """When we sent the newest packet that the drone is known to have received."""
+        self.is_blinded = self._has_seen_stations = False
+        """Whether its Lighthouse deck has given it positions, and has stopped."""
 
-    def start_streams(self, timeout: float) -> None:
+    def start_streams(self, timeout: float, lighthouse: bool) -> None:
         crazyflie, clock, uri = self._crazyflie, self._clock, self._crazyflie.link_uri
         has = crazyflie.log.toc.get_element
         if missing := [
             name for name in (*MOTION, *ATTITUDE, *VARIANCES, STATUS) if not has(*name.split("."))
         ]:
             raise SalocError(f"The firmware at {uri} does not log {', '.join(missing)}; update it.")
-        health = (STATUS, *VARIANCES, *([BATTERY] if has(*BATTERY.split(".")) else []))
+        optional = (BATTERY, LIGHTHOUSE) if lighthouse else (BATTERY,)
+        health = (STATUS, *VARIANCES, *(name for name in optional if has(*name.split("."))))
+        health_period = LIGHTHOUSE_PERIOD_MS if LIGHTHOUSE in health else HEALTH_PERIOD_MS
         crazyflie.add_header_callback(self._on_echo, CRTPPort.LINKCTRL, 0)
         self._blocks = [
             _Block(crazyflie, clock, (*MOTION, *ATTITUDE), STATE_PERIOD_MS, self._on_state),
-            _Block(crazyflie, clock, health, HEALTH_PERIOD_MS, self._on_health),
+            _Block(crazyflie, clock, health, health_period, self._on_health),
         ]
         deadline = clock.now() + timeout
         while not (hasattr(self, "health") and hasattr(self, "latest") and self._round_trips):
@@ -108,6 +114,9 @@ class Telemetry:
             self._unread.append(self.latest)
 
     def _on_health(self, stamp: int, values: dict[str, Any], block: Any) -> None:
+        sees_stations = values.get(LIGHTHOUSE) == TO_ESTIMATOR
+        self._has_seen_stations |= sees_stations
+        self.is_blinded = self._has_seen_stations and not sees_stations
         variance = float(np.max([values[name] for name in VARIANCES]))
         self.health = Health(Status(values[STATUS] & 0xFF), variance, values.get(BATTERY) or None)
 

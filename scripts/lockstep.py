@@ -24,6 +24,7 @@ from saloc_torch.flight.link.mocap.stream import Stream
 
 # Real seconds. A radio that is left waiting goes on alone, so that cflib can join its thread.
 LONGEST_PARKING, LONGEST_REOPENING, LONGEST_HANDLING = 0.1, 1.0, 5.0
+LONGEST_READ = 0.05  # closing a link waits for its reader, which would block for a second
 
 
 @dataclass
@@ -190,7 +191,7 @@ class Lockstep(Clock):
                 with self._progressed:
                     client.handled += 1
                     self._progressed.notify_all()
-            packet = receive(driver, wait)
+            packet = receive(driver, min(wait, LONGEST_READ))
             if client:
                 client.is_handling = packet is not None and not is_null(packet.header)
             return packet
