@@ -8,34 +8,25 @@ import numpy as np
 from geometry_msgs.msg import Point, Pose, PoseStamped, Quaternion, Vector3
 from nav_msgs.msg import Path
 from rclpy.duration import Duration
-from scipy.spatial.transform import Rotation
 from std_msgs.msg import ColorRGBA, Float64MultiArray, Header, MultiArrayDimension
 from visualization_msgs.msg import Marker, MarkerArray
 
 from saloc_torch.arrays import Array
 
-ODOMETRY_STATES = ("x", "y", "z", "vx", "vy", "vz", "roll", "pitch", "yaw", "speed", "turn_rate")
 MARKER_LIFETIME = 1.0  # seconds
 
 
 def position_of(message: Any) -> Array:
-    """Of a PointStamped, a PoseStamped or an Odometry."""
-    if hasattr(message, "point"):
-        return _xyz(message.point)
-    return _xyz(getattr(message.pose, "pose", message.pose).position)
+    """Of a PointStamped, a Pose, a PoseStamped or an Odometry."""
+    while hasattr(message, "pose"):
+        message = message.pose
+    point = message.point if hasattr(message, "point") else message.position
+    return np.array([point.x, point.y, point.z])
 
 
-def state_of(odometry: Any, age: float, names: Sequence[str]) -> Array:
-    """The named `ODOMETRY_STATES`, with the position moved on by `age` seconds; NaN with no attitude."""
-    turn, twist = odometry.pose.pose.orientation, odometry.twist.twist
-    quaternion = [turn.x, turn.y, turn.z, turn.w]
-    if not 0 < math.hypot(*quaternion) < math.inf:
-        return np.full(len(names), np.nan)
-    attitude = Rotation.from_quat(quaternion)
-    velocity = attitude.apply(_xyz(twist.linear))  # an Odometry's twist is in the body's frame
-    values = (*position_of(odometry) + age * velocity, *velocity, *attitude.as_euler("xyz"))
-    state = dict(zip(ODOMETRY_STATES, (*values, twist.linear.x, twist.angular.z), strict=True))
-    return np.array([state[name] for name in names])
+def named_poses(message: Any) -> dict[str, Any]:
+    """The Pose of each body in a NamedPoseArray."""
+    return {each.name: each.pose for each in message.poses}
 
 
 def path(positions: Array, yaws: Array, frame: str, start: Any, step: float) -> Any:
@@ -75,10 +66,6 @@ def labelled(values: Array, names: Sequence[str]) -> Any:
     message = Float64MultiArray(data=values.tolist())
     message.layout.dim = [MultiArrayDimension(label=",".join(names), size=len(names), stride=len(names))]
     return message
-
-
-def _xyz(vector: Any) -> Array:
-    return np.array([vector.x, vector.y, vector.z])
 
 
 def _point(position: Array) -> Any:

@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import statistics
 import time
+from collections import deque
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +12,24 @@ import numpy as np
 from nav_msgs import msg as nav
 from rclpy.duration import Duration
 from std_msgs.msg import Float64MultiArray, Header
+from std_srvs.srv import SetBool
 from visualization_msgs.msg import MarkerArray
 
-from saloc_torch.errors import SalocError
+from saloc_torch.arrays import Array
+from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.report.run_folder import Run
 from saloc_torch.ros import messages
+from saloc_torch.ros.outputs import Crazyswarm, output_for
+from saloc_torch.ros.pursuer import STATES, Pursuer
 from saloc_torch.ros.settings import RosSettings
-from saloc_torch.ros.topics import POSITION_TYPES, Headers, subscribe
+from saloc_torch.ros.topics import NAMED_TYPES, POSE_TYPES, POSITION_TYPES, Headers, subscribe
 from saloc_torch.tracker import Tracker
-from saloc_torch.tracker_settings import TrackerSettings
 
-OLDEST_STATE = 0.25  # seconds; an older one is no state
 DRAWING_PERIOD = 0.1  # seconds between paths and markers, which take longer to build than a command
 COMPLAINT_PERIOD = 5.0  # seconds
+TIMED_TICKS, FAR_UNDER = 20, 0.6  # over which the rate is measured; and the share of it that gets a warning
+POSES = "poses"  # motion_capture_tracking's topic
+OUTPUTS = {"forecast": nav.Path, "plan": nav.Path, "radius": MarkerArray, "command": Float64MultiArray}
 
 
 class TrackerNode:
@@ -32,46 +39,80 @@ class TrackerNode:
         self._node, self._settings, self._folder = node, settings, folder
         self.runs: list[Run] = []
         self._complained: dict[str, float] = {}
-        self._start(folder, settings.overwrite)
-        vehicle = self._tracker.problem.pursuer
-        self._states, self._commands = vehicle.states, vehicle.commands
-        for state in set(self._states) - set(messages.ODOMETRY_STATES):
-            self.close("failed", reason := f"An Odometry has no {state!r}, which the vehicle's state needs.")
-            raise SalocError(reason)
-        self._headers = Headers(settings.frame, self._complain)
-        self._target = subscribe(node, settings.target_topic, POSITION_TYPES, self._see, self._complain)
-        odometry = {"nav_msgs/msg/Odometry": nav.Odometry}
-        self._odom = subscribe(node, settings.odom_topic, odometry, self._locate, self._complain)
-        if self._odom == self._target:
-            self.close(
-                "failed",
-                reason := f"The target and the pursuer are both {self._odom}: give another odom_topic.",
-            )
-            raise SalocError(reason)
-        outputs = {
-            "forecast": nav.Path,
-            "plan": nav.Path,
-            "radius": MarkerArray,
-            "command": Float64MultiArray,
-        }
+        self._bodies_seen: set[str] = set()
+        self._states, self._commands = settings.mpc.pursuer.states, settings.mpc.pursuer.commands
+        for state in set(self._states) - set(STATES):
+            raise SalocError(f"An Odometry has no {state!r}, which the vehicle's state needs.")
+        self._subscribe()
+        self._output = output_for(node, settings)
         self._publish = {
-            name: node.create_publisher(kind, f"~/{name}", 1).publish for name, kind in outputs.items()
+            name: node.create_publisher(kind, f"~/{name}", 1).publish for name, kind in OUTPUTS.items()
         }
+        self._is_enabled = not settings.crazyswarm if settings.enabled is None else settings.enabled
+        self._is_commanding = self._is_slow = False
+        self._start(folder, settings.overwrite)
+        service = node.create_service(SetBool, "~/enable", self._enable).service_name
         node.create_timer(1 / settings.rate, self._tick)
-        node.get_logger().info(
-            f"Waiting for the target on {self._target}, and for the pursuer on {self._odom}."
-        )
+        log, sources = node.get_logger(), " or ".join(self._sources)
+        log.info(f"Waiting for the target on {self._target}, and for the pursuer on {sources}.")
+        if settings.crazyswarm:
+            log.warning(
+                "There is no guardian here: nothing fences or lands the drone, and it falls 2 s after the "
+                "commands stop. Its stabilizer.controller must be 1, and Crazyswarm2's default is 2."
+            )
+            if not settings.follow.is_set:
+                log.warning("It will fly at the target itself: give --follow.height or --follow.distance.")
+        if not self._is_enabled:
+            log.info(
+                f'To start the commands: ros2 service call {service} std_srvs/srv/SetBool "{{data: true}}"'
+            )
 
     def close(self, status: str = "finished", reason: str = "") -> None:
-        """Finish the run folder."""
+        """Stop the commands, and finish the run folder."""
+        self._output.stop()
+        if self._disagreement and not reason:
+            status, reason = "failed", self._disagreement
         if run := self._tracker.close(status, reason):
             self.runs.append(run)
 
+    def _subscribe(self) -> None:
+        settings, name = self._settings, self._settings.crazyswarm
+        if name:  # by default, its servers and its motion capture have three names for the one frame
+            self._headers = Headers(settings.frame or "world", self._complain, (name, "mocap", "world"))
+        else:
+            self._headers = Headers(settings.frame, self._complain)
+
+        def listen(topic: str, body: str | None, types: tuple[str, ...], take: Any) -> str:
+            def heard(message: Any) -> None:
+                if (stamp := self._stamp(message, resolved)) is not None:
+                    part = self._named(message, body, resolved) if body else message
+                    if part is not None:
+                        take(label, stamp, part)
+
+            resolved = subscribe(self._node, topic, NAMED_TYPES if body else types, heard, self._complain)
+            label = f"{resolved} ({body})" if body else resolved
+            return label
+
+        target = (
+            POSES if settings.target_body and settings.target_topic == "target" else settings.target_topic
+        )
+        self._target = listen(target, settings.target_body, POSITION_TYPES, self._see)
+        if settings.odom_topic != "odom" or not (name or settings.body):
+            sources = [(settings.odom_topic, settings.body)]
+        else:
+            sources = [(POSES, settings.body or name)]
+            if name and not settings.body:
+                sources = [(f"{name}/odom", None), *sources, (f"{name}/pose", None)]
+        self._sources = [listen(topic, body, POSE_TYPES, self._locate) for topic, body in sources]
+        """The best first."""
+        if self._target in self._sources:
+            raise SalocError(f"The target and the pursuer are both {self._target}.")
+
     def _start(self, folder: Path, overwrite: bool) -> None:
-        own = {name: getattr(self._settings, name) for name in TrackerSettings.model_fields}
-        own |= {"out": folder, "overwrite": overwrite}
+        own = self._settings.for_tracker | {"out": folder, "overwrite": overwrite}
         self._tracker = Tracker(own.pop("method"), own.pop("mpc"), **own)
-        self._pursuer: tuple[float, Any] | None = None
+        self._pursuers: dict[str, Pursuer] = {}
+        self._ticks: deque[float] = deque(maxlen=TIMED_TICKS)
         self._time = self._drawn = -math.inf
         self._node.get_logger().info(f"Recording in {folder}.")
 
@@ -93,35 +134,116 @@ class TrackerNode:
             return None
         return self._headers.stamp(message, self._time, topic)
 
-    def _see(self, message: Any) -> None:
-        if (stamp := self._stamp(message, self._target)) is not None:
+    def _named(self, message: Any, body: str, topic: str) -> Any:
+        """A body's Pose. One that is hidden is left out of the message."""
+        poses = messages.named_poses(message)
+        self._bodies_seen.update(poses)
+        if body not in self._bodies_seen and body in (self._settings.body, self._settings.target_body):
+            self._complain(f"{topic}: {unknown_name('rigid body', body, self._bodies_seen)}")
+        return poses.get(body)
+
+    def _see(self, topic: str, stamp: float, message: Any) -> None:
+        if not self._disagreement:
             self._tracker.observe(stamp, messages.position_of(message))
 
-    def _locate(self, message: Any) -> None:
-        if (stamp := self._stamp(message, self._odom)) is not None and (
-            not self._pursuer or stamp >= self._pursuer[0]
-        ):
-            self._pursuer = stamp, message
+    def _locate(self, topic: str, stamp: float, message: Any) -> None:
+        settings, is_odometry = self._settings, hasattr(message, "twist")
+        if topic not in self._pursuers:
+            output = self._output
+            server = output.recognise(message) if is_odometry and isinstance(output, Crazyswarm) else None
+            twist = settings.twist or ("world" if server == "cpp" else "body")
+            # Of Crazyswarm2's several topics, the setting is for the one that is known to need it.
+            is_meant = settings.inverted_pitch is not None and topic == self._sources[0]
+            inverted = bool(settings.inverted_pitch if is_meant else server == "cflib")
+            self._pursuers[topic] = Pursuer(twist, inverted, settings.mpc.is_drone)
+        if is_odometry:
+            self._pursuers[topic].add(stamp, message.pose.pose, message.twist.twist)
+        else:
+            self._pursuers[topic].add(stamp, getattr(message, "pose", message))
+
+    @property
+    def _disagreement(self) -> str:
+        for topic, pursuer in self._pursuers.items():
+            if pursuer.disagreement:
+                return f"{topic} disagrees with itself: {pursuer.disagreement}."
+        return ""
+
+    def _state(self) -> Array | None:
+        """From the best topic that has one now. NaN if none has, and None if none ever had."""
+        state = None
+        for pursuer in map(self._pursuers.get, self._sources):
+            if pursuer and pursuer.has_begun:
+                state = pursuer.state(self._time, self._states)
+                if np.isfinite(state).all():
+                    break
+        return state
+
+    def _enable(self, request: Any, response: Any) -> Any:
+        self._now()
+        refusal = ""
+        if request.data:
+            is_known = (state := self._state()) is not None and np.isfinite(state).all()
+            refusal = self._disagreement or self._output.refusal()
+            refusal = refusal or ("" if is_known else f"No state has come on {' or '.join(self._sources)}.")
+        if not refusal:
+            self._is_enabled = request.data
+            self._is_commanding &= request.data
+            if not request.data:
+                self._output.stop()
+        switched = (
+            f"Commands are {'on' if request.data else 'off'}, and the tracker is {self._tracker.status}."
+        )
+        response.success, response.message = not refusal, refusal or switched
+        self._node.get_logger().info(response.message)
+        return response
 
     def _tick(self) -> None:
         now = self._now()
-        tracker, status = self._tracker, self._tracker.status
-        if self._pursuer is None:
-            tracker.predict(self._time)
+        tracker, status, state = self._tracker, self._tracker.status, self._state()
+        if self._is_enabled and state is not None and not self._is_commanding:
+            self._is_commanding = not (refusal := self._output.refusal())
+            if refusal:
+                self._complain(refusal)
+        if disagreement := self._disagreement:
+            self._complain(f"The target is no longer followed, since {disagreement}")
+        if state is not None and self._is_commanding:
+            self._command(state)
         else:
-            stamp, odometry = self._pursuer
-            state = messages.state_of(odometry, age := self._time - stamp, self._states)
-            if age > OLDEST_STATE or not np.isfinite(state).all():
-                self._complain(
-                    f"{self._odom} has stopped, or is not finite: sending the command that keeps still."
-                )
-                state[:] = np.nan
-            self._publish["command"](messages.labelled(tracker.command(self._time, state), self._commands))
+            tracker.predict(self._time)
         if tracker.status != status:
             self._node.get_logger().info(f"The tracker is {tracker.status}.")
+        self._check_rate()
         if self._time - self._drawn > DRAWING_PERIOD - 0.5 / self._settings.rate:
             self._drawn = self._time
             self._draw(now)
+
+    def _command(self, state: Array) -> None:
+        if not (np.isfinite(state).all() or self._disagreement):
+            topics = " or ".join(self._pursuers)
+            self._complain(f"{topics} has stopped, or is not finite: sending the command that keeps still.")
+        command = self._tracker.command(self._time, state)
+        self._output.send(
+            dict(zip(self._commands, command.tolist(), strict=True)),
+            dict(zip(self._states, state.tolist(), strict=True)),
+        )
+        self._publish["command"](messages.labelled(command, self._commands))
+
+    def _check_rate(self) -> None:
+        """By the median interval, which a pause does not move."""
+        self._ticks.append(self._time)
+        if len(self._ticks) < TIMED_TICKS:
+            return
+        interval = statistics.median(after - before for before, after in itertools.pairwise(self._ticks))
+        if FAR_UNDER * interval * self._settings.rate > 1 and not self._is_slow:
+            self._is_slow = True
+            cause = (
+                "It cannot tick more often than /clock does: publish that faster, or slow the simulation."
+                if self._node.get_parameter("use_sim_time").value
+                else "The computer is too busy: choose a lighter method, or a lower rate."
+            )
+            rates = f"{1 / interval:.3g} Hz, far under its rate of {self._settings.rate:g}"
+            self._node.get_logger().warning(f"The node runs at {rates}. {cause}")
+        self._is_slow &= interval * self._settings.rate > 1.1
 
     def _draw(self, now: Any) -> None:
         tracker, frame = self._tracker, self._headers.frame

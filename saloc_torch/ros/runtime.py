@@ -10,6 +10,7 @@ from saloc_torch.errors import SalocError
 
 PACKAGES = (
     "rclpy.node",
+    "std_srvs.srv",
     *(f"{name}_msgs.msg" for name in ("geometry", "nav", "rosgraph", "std", "visualization")),
 )
 

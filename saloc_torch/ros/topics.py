@@ -1,21 +1,18 @@
 """Taking positions from a topic, whichever standard message carries them."""
 
-from collections.abc import Callable
+import importlib
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from geometry_msgs.msg import PointStamped, PoseStamped
-from nav_msgs.msg import Odometry
 from rclpy.clock import Clock, ClockType
 from rclpy.exceptions import InvalidTopicNameException
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
 from saloc_torch.errors import SalocError
 
-POSITION_TYPES = {
-    "geometry_msgs/msg/PoseStamped": PoseStamped,
-    "geometry_msgs/msg/PointStamped": PointStamped,
-    "nav_msgs/msg/Odometry": Odometry,
-}
+POSE_TYPES = ("nav_msgs/msg/Odometry", "geometry_msgs/msg/PoseStamped")
+POSITION_TYPES = (*POSE_TYPES, "geometry_msgs/msg/PointStamped")
+NAMED_TYPES = tuple(f"motion_capture_tracking_interfaces/msg/NamedPoseArray{end}" for end in ("", "V2"))
 # A best-effort subscriber hears both kinds of publisher; a reliable one would not hear a sensor's.
 ANY_PUBLISHER = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
 DISCOVERY_PERIOD = 0.1  # seconds
@@ -25,7 +22,7 @@ Complain = Callable[[str], None]
 
 
 def subscribe(
-    node: Any, topic: str, types: dict[str, Any], take: Callable[[Any], None], complain: Complain
+    node: Any, topic: str, types: Sequence[str], take: Callable[[Any], None], complain: Complain
 ) -> str:
     """Subscribe once a publisher shows which of `types` the topic has. Gives its name after remapping."""
     try:
@@ -36,10 +33,17 @@ def subscribe(
     def look() -> None:
         offered = sorted({each.topic_type for each in node.get_publishers_info_by_topic(resolved)})
         if known := [name for name in offered if name in types]:
-            node.create_subscription(types[known[0]], topic, take, ANY_PUBLISHER)
-            timer.cancel()
+            package, _, name = known[0].split("/")
+            try:
+                kind = getattr(importlib.import_module(f"{package}.msg"), name)
+            except (ImportError, AttributeError):
+                complain(f"{resolved} carries {known[0]}, which cannot be imported. Source its workspace.")
+            else:
+                node.create_subscription(kind, topic, take, ANY_PUBLISHER)
+                timer.cancel()
         elif offered:
-            complain(f"{resolved} carries {offered[0]}, and not {' or '.join(types)}.")
+            hint = " To choose one of its bodies, give its name." * (offered[0] in NAMED_TYPES)
+            complain(f"{resolved} carries {offered[0]}, and not {' or '.join(types)}.{hint}")
 
     # On the steady clock, since a simulated one may not have started.
     timer = node.create_timer(DISCOVERY_PERIOD, look, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -47,10 +51,10 @@ def subscribe(
 
 
 class Headers:
-    """Admits the messages that are in one frame, and stamped on one clock."""
+    """Admits the messages that are in one frame, or an alias of it, and stamped on one clock."""
 
-    def __init__(self, frame: str, complain: Complain) -> None:
-        self.frame, self._complain = frame.lstrip("/"), complain
+    def __init__(self, frame: str, complain: Complain, aliases: Collection[str] = ()) -> None:
+        self.frame, self._complain, self._aliases = frame.lstrip("/"), complain, aliases
 
     def stamp(self, message: Any, now: float, topic: str) -> float | None:
         """When the message was true, in seconds; or None, with a complaint, if it cannot be used."""
@@ -65,7 +69,7 @@ class Headers:
             )
             return None
         self.frame = self.frame or frame
-        if frame and frame != self.frame:
+        if frame and frame != self.frame and frame not in self._aliases:
             self._complain(
                 f"Ignoring {topic}: it is in the frame {frame!r}, and not in {self.frame!r}. "
                 "Publish all in one frame."

@@ -8,7 +8,6 @@ import time
 import numpy as np
 import psutil
 import pytest
-from scipy.spatial.transform import Rotation
 
 from saloc_torch import DroneModel, SalocError, read_run
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
@@ -20,7 +19,7 @@ from geometry_msgs.msg import PointStamped, PoseStamped
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import GetParameters
 from rclpy.time import Time
-from rosgraph_msgs.msg import Clock
+from ros_lab import clock, odometry, stamped
 from std_msgs.msg import Float64MultiArray, String
 from visualization_msgs.msg import MarkerArray
 
@@ -30,37 +29,11 @@ from saloc_torch.ros.source import TopicSource
 START = 1000.0
 
 
-def stamped(kind, seconds, position, frame="map"):
-    message = kind()
-    message.header.stamp, message.header.frame_id = Time(nanoseconds=round(1e9 * seconds)).to_msg(), frame
-    point = message.point if kind is PointStamped else getattr(message.pose, "pose", message.pose).position
-    point.x, point.y, point.z = map(float, position)
-    return message
-
-
-def odometry(seconds, state):
-    message, attitude = stamped(Odometry, seconds, state[:3]), Rotation.from_euler("xyz", state[6:])
-    turn, linear = message.pose.pose.orientation, message.twist.twist.linear
-    turn.x, turn.y, turn.z, turn.w = attitude.as_quat().tolist()
-    linear.x, linear.y, linear.z = (attitude.as_matrix().T @ state[3:6]).tolist()
-    return message
-
-
-def clock(seconds):
-    return Clock(clock=Time(nanoseconds=round(1e9 * seconds)).to_msg())
-
-
 def line(seconds):
     return np.array([0.5 * (seconds - START), 0, 1])
 
 
-def test_an_odometrys_twist_is_turned_into_the_worlds_frame():
-    message = odometry(0, np.array([1, 2, 3, 0, 0, 0, 0, 0, math.pi / 2]))
-    message.twist.twist.linear.x = 2.0
-    state = messages.state_of(message, 0.5, ("x", "y", "vx", "vy", "yaw", "speed"))
-    assert state == pytest.approx([1, 3, 0, 2, math.pi / 2, 2])
-
-
+@pytest.mark.slow
 def test_the_node_flies_a_simulated_lab_and_starts_again_when_its_clock_jumps_back(lab):
     node = lab.start(
         *("ros", "--out", "run", "--ros-args", "-r", "target:=/rover/pose", "-r", "__ns:=/cf1"),
@@ -191,6 +164,7 @@ def test_mistakes_get_one_line(tmp_path, monkeypatch, before, arguments, cause):
     assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_flight_follows_a_topic_from_another_process(lab):
     with Emulator(EmulatorSettings(port=0)) as drone:
         flags = ("--method", "hold", "--duration", "1", "--safety.patience", "5", "--out", "run")

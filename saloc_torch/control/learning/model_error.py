@@ -170,8 +170,10 @@ class DroneLearner(Learner):
         lag = self._lag.add(rows, tilt_rate[..., None], tilt_error - prior.attitude_lag * tilt_rate)
         self.parameters[rows, 0] = prior.mass / (1 + forces[:, 0]).clip(*THRUST_GAINS)
         self.parameters[rows, 1] = (prior.attitude_lag + lag[:, 0]).clip(*LAGS)
-        self.parameters[rows, 2] = (prior.drag + forces[:, 1]).clip(*DRAGS)
-        self.parameters[rows, 3:5] = (forces[:, 2:] + prior.push[:2]).clip(-MAX_PUSH, MAX_PUSH)
+        self.parameters[rows, 2] = drag = (prior.drag + forces[:, 1]).clip(*DRAGS)
+        # At a steady speed only the sum of drag and push shows, so the push takes what the drag may not.
+        push = forces[:, 2:] + prior.push[:2] + (drag - prior.drag - forces[:, 1])[:, None] * velocity[:, :2]
+        self.parameters[rows, 3:5] = push.clip(-MAX_PUSH, MAX_PUSH)
         self._models, self.version = {}, self.version + 1
 
     def planned(self, step: float) -> Array:
