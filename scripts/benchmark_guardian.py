@@ -1,4 +1,4 @@
-"""How long the guardian delays a command, in a real flight of the emulator through the made-up Crazyradio.
+"""How long the guardian delays a command, in a real flight of the emulator through the emulated Crazyradio.
 
 A state goes from the guardian to the tracker, and its command comes back, is checked, and is put in the
 radio's outbox. The delay is that whole time, less what the tracker itself took.
@@ -50,7 +50,7 @@ def guard(file: str) -> None:
 def fly(uri: str, duration: float, folder: Path) -> None:
     from saloc_torch import Flight, FlySettings
     from saloc_torch.flight import host
-    from saloc_torch.flight.cockpit import Cockpit
+    from saloc_torch.flight.client import GuardianClient
 
     told: list[float] = []
     proposed: list[float] = []
@@ -59,8 +59,8 @@ def fly(uri: str, duration: float, folder: Path) -> None:
         mock.patch.object(
             host, "PROGRAM", ["-c", f"import {Path(__file__).stem} as b; b.guard({str(file)!r})"]
         ),
-        stamping(Cockpit, "state", told, before=False),
-        stamping(Cockpit, "propose", proposed, before=True),
+        stamping(GuardianClient, "state", told, before=False),
+        stamping(GuardianClient, "propose", proposed, before=True),
         Flight(settings) as flight,
     ):
         summary = flight.fly(draw=False).summary

@@ -21,10 +21,10 @@ from lockstep import Lockstep
 
 from saloc_torch import Flight, FlySettings, SalocError, read_run
 from saloc_torch.arrays import Array
-from saloc_torch.flight.cockpit import Cockpit
+from saloc_torch.flight.client import GuardianClient
 from saloc_torch.flight.emulator import EmulatorSettings
 from saloc_torch.flight.emulator.drone import STEP_MS, Truth
-from saloc_torch.flight.guardian.journal import Journal
+from saloc_torch.flight.guardian.flight_log import FlightLog
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.scoring.metrics import Table
 
@@ -103,8 +103,8 @@ class World(Lockstep):
         if sys.platform == "linux":  # its threads take turns, which costs a third less on one core
             self._patches.callback(os.sched_setaffinity, 0, os.sched_getaffinity(0))
             os.sched_setaffinity(0, [ctypes.CDLL(None).sched_getcpu()])
-        self._after(Journal, "announce", lambda _, event: self.times.setdefault(event, self.now()))
-        self._after(Cockpit, "state", lambda _: self._thawed.wait())
+        self._after(FlightLog, "announce", lambda _, event: self.times.setdefault(event, self.now()))
+        self._after(GuardianClient, "state", lambda _: self._thawed.wait())
         self._after(Signals, "receive", lambda *_: self._signalled.set())
         self._patches.callback(self._thawed.set)
         return self
@@ -126,7 +126,7 @@ class World(Lockstep):
     def kill_tracker(self) -> None:
         self._killed = True
         assert self.flight._guardian
-        self.flight._guardian.wires.hang_up()
+        self.flight._guardian.sockets.hang_up()
 
     def freeze_tracker(self, seconds: float = math.inf) -> None:
         self._thawed.clear()

@@ -2,7 +2,7 @@
 
     python scripts/fly_tracking.py [CASE ...] [--seeds N]
 
-The drone is 15% overweight, behind the made-up dongle with 20 ms each way, and runs in lockstep.
+The drone is 15% overweight, behind the emulated dongle with 20 ms each way, and runs in lockstep.
 """
 
 import argparse

@@ -6,29 +6,35 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
+
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
-from saloc_torch.experiments.fly_targets import make_source, scripted_target
 from saloc_torch.experiments.folders import new_folder
+from saloc_torch.experiments.parts import make_target
 from saloc_torch.experiments.run_settings import DEFAULT_DURATION
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.envelope import Envelope
-from saloc_torch.flight.guardian.messages import Drone, Go, Plan, SavedSettings
-from saloc_torch.flight.host import Guardian
+from saloc_torch.flight.guardian.messages import DronePlan, FlightPlan, Go, SavedSettings
+from saloc_torch.flight.guardian.preflight import check_path
+from saloc_torch.flight.host import Guardian, PositionSource, serve_source
 from saloc_torch.flight.link.connection import check_uri
 from saloc_torch.flight.profiles import make_profile
-from saloc_torch.flight.sources import PositionSource, serve_source
-from saloc_torch.flight.tracking import Script, Tracking
+from saloc_torch.flight.tracking import ScriptedTarget, Tracking
 from saloc_torch.methods.build import OPTIMAL
-from saloc_torch.methods.plugins import Spec
+from saloc_torch.methods.plugins import Registry, Spec, check_options, make, split_spec
 from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.run_folder import Run, check_run_folder, read_run
 from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation import scenarios
+from saloc_torch.simulation.scenarios import Scenario, make_scenario
+from saloc_torch.simulation.targets import SimulatedTarget
 from saloc_torch.tracker_parts import forecaster_for
 
 DRY_RUN_DURATION = 5.0
+SOURCES = Registry("source", "saloc_torch.sources", {})
+REHEARSAL_STEP = 0.1  # seconds
 
 
 class Flight:
@@ -61,7 +67,7 @@ class Flight:
         self.duration = scripted.duration if scripted else settings.duration or DEFAULT_DURATION
         if settings.dry_run:
             self.duration = min(self.duration, DRY_RUN_DURATION)
-        self._script = Script(scripted, scripted.longest_bridge, self.duration) if scripted else None
+        self._script = ScriptedTarget(scripted, scripted.longest_bridge, self.duration) if scripted else None
         self._plan = _plan(settings, scripted.start if scripted else None, has_source)
         bridge = scripted.longest_bridge if scripted and not settings.target_uri else LONGEST_BRIDGE
         self._forecaster = forecaster_for(settings.mpc, method, settings.seed, settings, bridge)
@@ -79,13 +85,13 @@ class Flight:
 
                 source = resources.enter_context(contextlib.closing(TopicSource(settings.target_topic)))
             guardian = resources.enter_context(contextlib.closing(Guardian(self._clock)))
-            wires = guardian.wires
+            sockets = guardian.sockets
             if source is not None:
-                guardian.start_job("source", functools.partial(serve_source, source, wires.source))
+                guardian.start_job("source", functools.partial(serve_source, source, sockets.source))
             guardian.send(self._plan)
             tracking = Tracking(
                 self._plan,
-                wires.tracker,
+                sockets.tracker,
                 self._forecaster,
                 self._script,
                 settings.solver,
@@ -136,16 +142,16 @@ class Flight:
         return self.run
 
 
-def _plan(settings: FlySettings, start: Array | None, has_source: bool) -> Plan:
-    def drone(name: str, uri: str, spec: Spec) -> Drone:
+def _plan(settings: FlySettings, start: Array | None, has_source: bool) -> FlightPlan:
+    def drone(name: str, uri: str, spec: Spec) -> DronePlan:
         profile = make_profile(spec)
-        return Drone(name, uri, profile, settings.problem_for(profile))
+        return DronePlan(name, uri, profile, settings.problem_for(profile))
 
     drones = [drone("pursuer", settings.uri, settings.drone)]
     if settings.target_uri and not settings.listen:
         target = drone("target", settings.target_uri, settings.target_drone or settings.drone)
         drones.append(target._replace(problem=target.problem.for_target()))
-    return Plan(
+    return FlightPlan(
         drones=drones,
         listen_uri=settings.target_uri if settings.listen else None,
         has_source=has_source,
@@ -173,3 +179,39 @@ def _checked_source(
     if not (source is None or isinstance(source, PositionSource)):
         raise SalocError(f"A source needs a method read(), and {type(source).__name__} has none.")
     return source
+
+
+def make_source(spec: Spec) -> PositionSource:
+    name, options = split_spec(spec)
+    if ":" not in name and name not in SOURCES.locations():
+        raise SalocError(f"A source is given as file.py:Class or package.module:Class, not {name!r}.")
+    maker = SOURCES.find(name)
+    check_options(name, maker, options)
+    return make(name, maker, options)
+
+
+def scripted_target(scenario: Recipe, settings: FlySettings, envelope: Envelope) -> SimulatedTarget:
+    """The scenario or track file, if it fits the fence, along with a pursuer above a second drone."""
+    scripted = make_target(scenario, settings.seed, settings)
+    end = scripted.duration + settings.mpc.horizon * settings.mpc.step
+    if track := scripted.track:
+        times, positions = track.times[track.times <= end], track.positions[track.times <= end]
+    else:
+        times = np.arange(0, end, REHEARSAL_STEP)
+        positions = _rehearsed(make_scenario(scenario, settings.seed, settings.track), times)
+    name = scenario.label
+    check_path(name, times, positions, envelope)
+    if height := settings.height_above(is_real=bool(settings.target_uri)):
+        check_path(f"A pursuer over {name}", times, positions + np.array([0, 0, height]), envelope)
+    if settings.target_uri and (obstacle := envelope.obstacle_on(*positions)):
+        raise SalocError(f"The second drone would fly {name} into the obstacle at {obstacle.at}.")
+    return scripted
+
+
+def _rehearsed(scenario: Scenario, times: Array) -> Array:
+    """Where a scenario leads a perfect target. One that reacts is chased closely, so its path is a guess."""
+    path = [np.asarray(scenario.start(), dtype=float)]
+    for time in times[:-1]:
+        pursuer = path[max(0, len(path) - 4)]
+        path.append(scenario.reference(np.array([time, time + REHEARSAL_STEP]), path[-1], pursuer)[1, :3])
+    return np.array(path)

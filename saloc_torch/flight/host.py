@@ -1,20 +1,25 @@
-"""The guardian, as the tracker's process sees it."""
+"""The guardian as the tracker's process sees it: starting it, and serving it a user's source of positions."""
 
 import contextlib
 import gc
 import os
+import socket
 import subprocess
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian.channel import Channel, Wires
-from saloc_torch.flight.guardian.messages import Go, Refusal
+from saloc_torch.flight.guardian.channel import Channel, Sockets
+from saloc_torch.flight.guardian.messages import Go, Refusal, reason_for
 from saloc_torch.flight.guardian.signals import Signals, forwarding
+from saloc_torch.sightings import Sample
 
 PROGRAM = ["-m", "saloc_torch.flight.guardian"]
 SWITCH_INTERVAL = 1e-3  # seconds for which another busy thread may keep the tracker waiting
@@ -27,9 +32,9 @@ class Guardian:
     """
 
     def __init__(self, clock: Clock | None) -> None:
-        self.wires, far = Wires.pair()
+        self.sockets, far = Sockets.pair()
         self.process: subprocess.Popen[bytes] | None = None
-        self._control = Channel(self.wires.control)
+        self._control = Channel(self.sockets.control)
         if os.name != "posix" and clock is None:
             warnings.warn(
                 "On this system the guardian is a thread, and ends with this process.", stacklevel=1
@@ -45,7 +50,7 @@ class Guardian:
 
     def close(self) -> None:
         """Return once the guardian has ended. It lands first, if it must."""
-        self.wires.hang_up()
+        self.sockets.hang_up()
         self.process.wait() if self.process else self._thread.join()
 
     def start_job(self, name: str, job: Callable[[], None]) -> None:
@@ -73,7 +78,7 @@ class Guardian:
 
     def fly(self, go: Go, show: Callable[[str], None]) -> bool:
         """Show the flight's events until its folder is finished. Says whether a signal came meanwhile."""
-        with forwarding(self.wires.signals) as signals, _prompt_turns():
+        with forwarding(self.sockets.signals) as signals, _prompt_turns():
             self.send(go)
             while isinstance(message := self.receive(), str):
                 with contextlib.suppress(OSError):  # the terminal has gone; the summary keeps the event
@@ -81,8 +86,8 @@ class Guardian:
         return bool(signals or message.signalled)
 
 
-def _spawn(wires: Wires) -> "subprocess.Popen[bytes]":
-    descriptors = [wire.fileno() for wire in wires]
+def _spawn(sockets: Sockets) -> "subprocess.Popen[bytes]":
+    descriptors = [connection.fileno() for connection in sockets]
     try:
         return subprocess.Popen(
             [sys.executable, "-P", *PROGRAM, *map(str, (os.getpid(), *descriptors))],
@@ -93,8 +98,8 @@ def _spawn(wires: Wires) -> "subprocess.Popen[bytes]":
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path)), "OMP_NUM_THREADS": "1"},
         )
     finally:
-        for wire in wires:
-            wire.close()
+        for connection in sockets:
+            connection.close()
 
 
 @contextlib.contextmanager
@@ -107,3 +112,29 @@ def _prompt_turns() -> Iterator[None]:
     finally:
         gc.unfreeze()
         sys.setswitchinterval(interval)
+
+
+@runtime_checkable
+class PositionSource(Protocol):
+    """Where a real target's positions come from, such as motion capture."""
+
+    def read(self) -> Iterable[tuple[float, ArrayLike]]:
+        """The measurements since the last call, if any, without waiting for more.
+
+        Each is the `time.monotonic()` at which it was true, and a position in m in the pursuer's frame.
+        """
+
+
+def serve_source(source: PositionSource, connection: socket.socket) -> None:
+    """Read the source whenever the guardian asks. Raises EOFError when that is gone."""
+    guardian = Channel(connection)
+    while True:
+        guardian.receive()
+        try:
+            samples = [
+                Sample(float(time), np.array(at, dtype=float).reshape(3)) for time, at in source.read()
+            ]
+        except BaseException as error:
+            guardian.send(Refusal(f"The position source raised {reason_for(error)}"))
+            return
+        guardian.send(samples)

@@ -8,11 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.flight.cockpit import Cockpit
-from saloc_torch.flight.follower import Follower
-from saloc_torch.flight.guardian.ending import EndFlight, reason_for
+from saloc_torch.flight.client import FlightController, GuardianClient
 from saloc_torch.flight.guardian.envelope import Envelope
-from saloc_torch.flight.guardian.messages import Plan
+from saloc_torch.flight.guardian.messages import EndFlight, FlightPlan, reason_for
 from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
 from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.scoring.shadow import Shadow
@@ -29,7 +27,7 @@ class Target(Protocol):
         """Called once a tick, from time 0 on, with the pursuer's true state (9,)."""
 
 
-class Script(NamedTuple):
+class ScriptedTarget(NamedTuple):
     """A simulated target: followed as it is, or flown by a second drone."""
 
     target: Target
@@ -38,55 +36,55 @@ class Script(NamedTuple):
 
 
 class Tracking:
-    """Making it builds the solvers. `run` answers the guardian on `wire`, from the first tick of tracking."""
+    """Making it builds the solvers. `run` answers the guardian, from the first tick of tracking."""
 
     def __init__(
         self,
-        plan: Plan,
-        wire: socket.socket,
+        plan: FlightPlan,
+        connection: socket.socket,
         forecaster: Forecaster,
-        script: Script | None,
+        script: ScriptedTarget | None,
         solver: str,
         learn: bool,
     ) -> None:
-        self._cockpit, self._problem = Cockpit(wire), plan.drones[0].problem
-        cockpit, problem = self._cockpit, self._problem
+        self._client, self._problem = GuardianClient(connection), plan.drones[0].problem
+        client, problem = self._client, self._problem
         envelope = Envelope(plan.limits, problem.max_tilt)
-        self._followers = [
-            Follower(cockpit, index, drone, solver, envelope, learn)
+        self._controllers = [
+            FlightController(client, index, drone, solver, envelope, learn)
             for index, drone in enumerate(plan.drones)
         ]
         self._shadow = Shadow(problem, solver)
         target: Target
         offset = 0.0 if problem.follow.is_set else plan.offset  # the MPC itself keeps the place to follow at
         if script is None:
-            target = OffsetTarget(cockpit, offset)
+            target = OffsetTarget(client, offset)
         else:
-            target = VirtualTarget(cockpit, script, plan.limits.target_patience)
+            target = VirtualTarget(client, script, plan.limits.target_patience)
             if len(plan.drones) > 1:
-                target = OffsetTarget(cockpit, offset, (self._followers[1], target))
+                target = OffsetTarget(client, offset, (self._controllers[1], target))
         self._target, self._forecaster = target, forecaster
-        self._tracker = Tracker.assembled(_NamedForecaster(forecaster), self._followers[0])
+        self._tracker = Tracker.assembled(_NamedForecaster(forecaster), self._controllers[0])
 
     def warm_up(self, starts: Sequence[Array]) -> None:
         """First calls are slow, so they are made on the ground."""
-        controllers = (self._shadow.controller, *self._followers)
+        controllers = (self._shadow.controller, *self._controllers)
         for controller, start in zip(controllers, (starts[0], *starts), strict=True):
             controller.warm_up(at_rest(start)[None], standing(start[None], self._problem.horizon))
 
     def run(self, duration: float) -> None:
         try:
-            self._track(duration, LiveLogbook(self._problem, self._cockpit.record, self._shadow))
+            self._track(duration, LiveLogbook(self._problem, self._client.record, self._shadow))
         except BaseException as error:
-            self._cockpit.finish(reason_for(error))
+            self._client.finish(reason_for(error))
         else:
-            self._cockpit.finish()
+            self._client.finish()
 
     def _track(self, duration: float, logbook: LiveLogbook) -> None:
         """Track for `duration` seconds, then for one more horizon, unrecorded, to score the last ticks."""
-        cockpit, ticks = self._cockpit, max(1, round(duration * RATE))
+        client, ticks = self._client, max(1, round(duration * RATE))
         for tick in range(ticks + logbook.delay):
-            time, state, true_state = tick / RATE, cockpit.state(), cockpit.true_state()
+            time, state, true_state = tick / RATE, client.state(), client.true_state()
             sighting = self._target.sense(time, true_state)
             if isinstance(self._forecaster, PlanReader):
                 self._forecaster.plan = sighting.plan
@@ -100,8 +98,8 @@ class Tracking:
 class VirtualTarget:
     """A simulated target, which is lost when its samples stop."""
 
-    def __init__(self, cockpit: Cockpit, script: Script, patience: float) -> None:
-        self._cockpit, self._script, self._patience = cockpit, script, patience
+    def __init__(self, client: GuardianClient, script: ScriptedTarget, patience: float) -> None:
+        self._client, self._script, self._patience = client, script, patience
         self._seen = 0.0
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
@@ -110,24 +108,26 @@ class VirtualTarget:
         self._seen = time if sighting.samples else self._seen
         # A recording may end with the tracking, and the loop goes on for a horizon more.
         if self._seen + self._script.longest_bridge < time < self._script.duration:
-            self._cockpit.doubt("The target is lost.", self._patience)
+            self._client.doubt("The target is lost.", self._patience)
         return sighting
 
 
 class OffsetTarget:
-    """The point `offset` above a real target. If it is `flown`, a follower flies it along a script."""
+    """The point `offset` above a real target. If it is `flown`, a controller flies it along a script."""
 
-    def __init__(self, cockpit: Cockpit, offset: float, flown: tuple[Follower, Target] | None = None) -> None:
-        self._cockpit, self._flown = cockpit, flown
+    def __init__(
+        self, client: GuardianClient, offset: float, flown: tuple[FlightController, Target] | None = None
+    ) -> None:
+        self._client, self._flown = client, flown
         self._shift = np.array([0, 0, offset, 0, 0, 0])
 
     def sense(self, time: float, pursuer: Array) -> Sighting:
-        view, plan = self._cockpit.view, None
+        view, plan = self._client.view, None
         if self._flown:
-            follower, script = self._flown
+            controller, script = self._flown
             plan = script.sense(time, pursuer - np.append(self._shift, np.zeros(3))).plan
             assert plan is not None
-            follower.command(time, view.drones[1].state[None], plan[None])
+            controller.command(time, view.drones[1].state[None], plan[None])
             plan = plan + self._shift
         samples = [Sample(time + since, at + self._shift[:3], *rest) for since, at, *rest in view.samples]
         truth = UNKNOWN if view.target is None else view.target + self._shift

@@ -4,7 +4,7 @@ import pytest
 from fly_rig import Drone, World
 
 from saloc_torch.flight.host import Guardian
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -12,7 +12,7 @@ from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
 from saloc_torch.flight.link import connection
 from saloc_torch.flight.link.connection import connect, disconnect
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 from saloc_torch.flight.profiles import PROFILES
 
 CLIMB = 50_000

@@ -1,4 +1,4 @@
-"""The emulator behind the made-up dongle, as cflib's own radio driver sees it."""
+"""The emulator behind the emulated dongle, as cflib's own radio driver sees it."""
 
 import errno
 import itertools
@@ -19,7 +19,7 @@ from lockstep import Lockstep
 
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 
 class Room(Lockstep):

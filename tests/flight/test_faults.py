@@ -10,9 +10,9 @@ import pytest
 import torch
 from fly_rig import rush
 
-from saloc_torch.flight.follower import Follower
+from saloc_torch.flight.client import FlightController
 from saloc_torch.flight.guardian.signals import ECHO
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.simulation.scenarios import Lissajous
@@ -204,7 +204,7 @@ def test_a_drone_that_will_not_arm_is_given_no_thrust(world, monkeypatch):
         (Predictor, "predict", lambda _: torch.full((10, 3), math.nan), "The forecast is not finite."),
         (Predictor, "predict", raising(SystemExit("bye")), "The predictor raised SystemExit: bye."),
         (Lissajous, "path", raising(KeyError("oops")), "The scenario raised KeyError: 'oops'."),
-        (Follower, "_solve", raising(RuntimeError("bug")), "RuntimeError: bug."),
+        (FlightController, "_solve", raising(RuntimeError("bug")), "RuntimeError: bug."),
         (Recorder, "record", raising(OSError("disk full")), "OSError: disk full."),
     ],
     ids=["nan", "exit", "scenario error", "solver error", "recorder error"],
@@ -227,8 +227,8 @@ def test_repeated_solver_failure_lands_the_drone(world, monkeypatch):
     def failing(self, states, *rest):
         return solve(self, states * math.nan, *rest)
 
-    solve = Follower._solve_ahead
-    world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(Follower, "_solve_ahead", failing))
+    solve = FlightController._solve_ahead
+    world.after("Tracking.", ONSET, lambda: monkeypatch.setattr(FlightController, "_solve_ahead", failing))
     drone = awkward(world)
     outcome = world.fly(drone, duration=10)
     assert outcome.ending == ("aborted", "The pursuer's solver is failing.")
@@ -237,8 +237,10 @@ def test_repeated_solver_failure_lands_the_drone(world, monkeypatch):
 
 
 def test_a_computer_that_cannot_keep_up_lands_the_drone(world, monkeypatch):
-    solve = Follower._solve
-    monkeypatch.setattr(Follower, "_solve", lambda *arguments: (world.sleep(0.1), solve(*arguments))[1])
+    solve = FlightController._solve
+    monkeypatch.setattr(
+        FlightController, "_solve", lambda *arguments: (world.sleep(0.1), solve(*arguments))[1]
+    )
     drone = awkward(world)
     outcome = world.fly(drone, duration=10)
     assert outcome.ending == ("aborted", "The loop cannot keep up with the clock.")

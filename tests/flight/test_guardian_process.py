@@ -17,7 +17,7 @@ from saloc_torch import Flight, FlySettings, SalocError, read_run
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.emulator import Emulator, EmulatorSettings
 from saloc_torch.flight.guardian.channel import Channel, Remote
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 ENDINGS = {
     "killed": ("aborted", "The tracker's process has ended."),

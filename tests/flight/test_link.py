@@ -17,8 +17,7 @@ from saloc_torch.cli import doctor
 from saloc_torch.flight.emulator.dongle import Dongle
 from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.link.radio import SHELF_LIFE, Outbox
-from saloc_torch.flight.link.status import Status
-from saloc_torch.flight.link.telemetry import DroneClock, make_packet
+from saloc_torch.flight.link.telemetry import DroneClock, Status, make_packet
 
 ONSET = 0.8  # seconds into the tracking, when the drone moves at about 0.6 m/s
 CALM = ["Arming.", "Taking off.", "Moving to the start.", "Tracking.", "Landing."]

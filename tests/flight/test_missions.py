@@ -7,7 +7,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from saloc_torch.experiments.fly_settings import FlySettings
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 
 def test_adaptive_tracks_the_lemniscate_overweight_and_late(world):

@@ -7,8 +7,7 @@ import time
 import pytest
 
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.fly import Flight, FlySettings
-from saloc_torch.experiments.fly_targets import scripted_target
+from saloc_torch.experiments.fly import Flight, FlySettings, scripted_target
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import preflight
 from saloc_torch.flight.guardian.envelope import Envelope

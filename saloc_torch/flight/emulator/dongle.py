@@ -1,4 +1,4 @@
-"""A made-up Crazyradio. Only the USB device is made up: cflib's own radio driver runs on top of it.
+"""An emulated Crazyradio. Only the USB device is emulated: cflib's own radio driver runs on top of it.
 
 cflib finds it by its serial, as radio://emulator/80/2M/PORT. A drone's address is its emulator's UDP port.
 """
@@ -112,6 +112,6 @@ class _Finder:
 
 
 def plug_in(air: Air | None = None) -> None:
-    """Let cflib find the made-up dongle in this process. A second call changes nothing."""
+    """Let cflib find the emulated dongle in this process. A second call changes nothing."""
     if not isinstance(usb.core.find, _Finder):
         usb.core.find = _Finder(usb.core.find, air or LoopbackAir())

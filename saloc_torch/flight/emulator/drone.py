@@ -16,7 +16,7 @@ from saloc_torch.flight.emulator.settings import (
     parse_parameter,
 )
 from saloc_torch.flight.emulator.stabilizer import Setpoint, Stabilizer
-from saloc_torch.flight.emulator.supervisor import PERIOD_MS, Supervisor
+from saloc_torch.flight.emulator.supervisor import PERIOD_MS, FirmwareSupervisor
 from saloc_torch.flight.profiles import make_profile
 from saloc_torch.methods.plugins import split_spec
 
@@ -85,7 +85,7 @@ class Drone:
         self.airframe = Airframe(mass, (*settings.start, 0.0), math.radians(settings.heading))
         brushless = split_spec(settings.drone)[0] == "cf21-brushless"
         auto_arming = settings.arming == "auto" if settings.arming else not brushless
-        self.supervisor = Supervisor(settings.protocol, auto_arming)
+        self.supervisor = FirmwareSupervisor(settings.protocol, auto_arming)
         self.model_name = "Crazyflie 2.1 Brushless" if brushless else "Crazyflie 2.1"
         self.commander = Commander(base_thrust=30_000 if brushless else 36_000)
         self.parameters = _parameters(settings)
@@ -111,7 +111,7 @@ class Drone:
     def truth(self) -> Truth:
         body = self.airframe
         state = (*body.position, *body.velocity, *body.attitude)
-        return Truth._make((self.time, *state, sum(body.thrusts), int(self.supervisor.status)))
+        return Truth._make((self.time, *state, sum(body.thrusts), self.supervisor.status))
 
     def suffer(self, name: str, duration: float = math.inf) -> None:
         """Let a fault begin now."""

@@ -4,7 +4,7 @@ from collections import deque
 
 ACKNOWLEDGED, UNANSWERED = b"\x01", b"\0"  # the status byte with which a Crazyradio begins each reply
 UNPLUGGED = b"\xff"
-FRAME_TAG = b"radio"  # starts a datagram from the made-up dongle; no packet of cflib's does
+FRAME_TAG = b"radio"  # starts a datagram from the emulated dongle; no packet of cflib's does
 SAFELINK = b"\xff\x05\x01"
 UP_BIT, DOWN_BIT = 0x08, 0x04
 IDLE = b"\xf3\x01\x28"  # with nothing to say, it gives the signal's strength

@@ -1,4 +1,4 @@
-"""The emulated drone behind a UDP port or the made-up dongle, over a link that delays and loses packets."""
+"""The emulated drone behind a UDP port or the emulated dongle, over a link that delays and loses packets."""
 
 import contextlib
 import random
@@ -30,7 +30,7 @@ TRUTH_PERIOD_MS = 20
 
 
 class Emulator:
-    """A software Crazyflie at `uri`, and at `radio_uri` behind a made-up Crazyradio.
+    """A software Crazyflie at `uri`, and at `radio_uri` behind an emulated Crazyradio.
 
     In a `with` block it runs on the wall clock, in a thread. Without one, `step` runs it in lockstep.
     `on_truth` is given its true state 50 times a second. With `cameras`, it joins another emulator's.

@@ -7,7 +7,6 @@ import math
 from enum import Enum, auto
 
 from saloc_torch.flight.emulator.stabilizer import Setpoint
-from saloc_torch.flight.link.status import Status
 
 PERIOD_MS = 40  # it makes at most one transition in this time
 LEVEL_AFTER, LOCK_AFTER = 0.5, 2.0  # seconds without a setpoint
@@ -34,10 +33,10 @@ AIRBORNE = (State.FLYING, State.LEVELLING)
 CAN_FLY = (*AIRBORNE, State.READY, State.LANDED)
 
 
-class Supervisor:
+class FirmwareSupervisor:
     def __init__(self, protocol: int, auto_arming: bool) -> None:
         self.protocol, self.auto_arming = protocol, auto_arming
-        self.state, self.status = State.UNCHECKED, Status(0)
+        self.state, self.status = State.UNCHECKED, 0
         self.armed = self.can_fly = self.tumbled = self.crashed = self.emergency_stop = False
         self._entered = self._upright_time = 0.0
         self._thrust_time = -math.inf
@@ -74,7 +73,7 @@ class Supervisor:
                 self.armed = self.auto_arming and state is State.CHECKED
         bits = state is State.CHECKED, self.armed, self.auto_arming, self.can_fly, state in AIRBORNE
         faults = self.tumbled, state is State.LOCKED, self.crashed
-        self.status = Status(sum(bit << i for i, bit in enumerate((*bits, *faults))))
+        self.status = sum(bit << i for i, bit in enumerate((*bits, *faults)))  # supervisor.info
 
     def _next_state(self, lasted: float, is_flying: bool, age: float) -> State:
         """The first transition whose condition holds."""

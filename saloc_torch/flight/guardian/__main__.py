@@ -9,7 +9,7 @@ import time
 import traceback
 
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian.channel import Wires
+from saloc_torch.flight.guardian.channel import Sockets
 from saloc_torch.flight.guardian.service import serve
 from saloc_torch.flight.guardian.signals import Signals
 
@@ -31,7 +31,7 @@ def main() -> int:
     sys.setswitchinterval(SWITCH_INTERVAL)
     gc.freeze()
     try:
-        serve(Wires(*(socket.socket(fileno=descriptor) for descriptor in descriptors)), Clock(), signals)
+        serve(Sockets(*(socket.socket(fileno=descriptor) for descriptor in descriptors)), Clock(), signals)
     except BaseException:
         traceback.print_exc()
         return 1

@@ -8,14 +8,13 @@ import threading
 from typing import Any, NamedTuple
 
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian.ending import TRACKER_GONE, EndFlight
-from saloc_torch.flight.guardian.messages import Refusal
+from saloc_torch.flight.guardian.messages import TRACKER_GONE, EndFlight, Refusal
 
 SURELY_FITS = 4096  # bytes that an empty socket takes without waiting; macOS gives it 8 KB
 LONGEST_WAIT = 0.1  # seconds for which a tick waits for an answer
 
 
-class Wires(NamedTuple):
+class Sockets(NamedTuple):
     """One side's sockets. Each job has its own, so that one that hangs holds up no other."""
 
     control: socket.socket
@@ -24,27 +23,27 @@ class Wires(NamedTuple):
     signals: socket.socket
 
     @classmethod
-    def pair(cls) -> tuple["Wires", "Wires"]:
+    def pair(cls) -> tuple["Sockets", "Sockets"]:
         near, far = zip(*(socket.socketpair() for _ in cls._fields), strict=True)
         return cls(*near), cls(*far)
 
     def hang_up(self) -> None:
         """Close, and wake the threads on both sides that wait on them."""
-        for wire in self:
+        for connection in self:
             with contextlib.suppress(OSError):
-                wire.shutdown(socket.SHUT_RDWR)
-            wire.close()
+                connection.shutdown(socket.SHUT_RDWR)
+            connection.close()
 
 
 class Channel:
     """Whole messages on one socket. Raises EOFError once the other side is gone."""
 
-    def __init__(self, wire: socket.socket) -> None:
-        self._wire = wire
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
 
     def send(self, message: object) -> None:
         try:
-            self._wire.sendall(_framed(message))
+            self._connection.sendall(_framed(message))
         except OSError:
             raise EOFError from None
 
@@ -59,16 +58,16 @@ class Channel:
         return pickle.loads(self._read(int.from_bytes(self._read(4))))
 
     def has_message(self, seconds: float) -> bool:
-        return bool(select.select([self._wire], [], [], seconds)[0])
+        return bool(select.select([self._connection], [], [], seconds)[0])
 
     def _offer(self, frame: bytes) -> None:
         with contextlib.suppress(OSError):
-            self._wire.sendall(frame)
+            self._connection.sendall(frame)
 
     def _read(self, size: int) -> bytes:
         data = b""
         with contextlib.suppress(OSError):
-            while len(data) < size and (part := self._wire.recv(size - len(data))):
+            while len(data) < size and (part := self._connection.recv(size - len(data))):
                 data += part
         if len(data) < size:
             raise EOFError
@@ -83,8 +82,8 @@ def _framed(message: object) -> bytes:
 class Remote:
     """Code in the tracker's process, as the guardian sees it: it may answer late, or never."""
 
-    def __init__(self, wire: socket.socket, clock: Clock) -> None:
-        self._channel, self._clock = Channel(wire), clock
+    def __init__(self, connection: socket.socket, clock: Clock) -> None:
+        self._channel, self._clock = Channel(connection), clock
         self._answer: Any = None
         self._answered, self._asked = threading.Event(), False
         threading.Thread(target=self._listen, name="saloc-remote", daemon=True).start()

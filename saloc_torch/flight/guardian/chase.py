@@ -66,7 +66,7 @@ class Chase:
         for pilot in supervisor.pilots:
             when_due = pilot.state_at(supervisor.now).copy()
             when_due[:3] -= when_due[3:6] * late
-            lead, model = late + pilot.link.latency, pilot.reckoner.model
+            lead, model = late + pilot.link.latency, pilot.compensator.model
             drones.append(
                 DroneView(pilot.state, lead, when_due, pilot.reading.state, model, self._room(pilot))
             )
@@ -85,7 +85,7 @@ class Chase:
             supervisor.doubt(f"The {pilot.name}'s solver is failing.")
         if supervisor.holding or command is None:
             return pilot.send(self._hold(pilot))
-        pilot.waypoint, model, state = None, pilot.reckoner.model, pilot.state
+        pilot.waypoint, model, state = None, pilot.compensator.model, pilot.state
         swing = (command[:2] - pilot.command[:2]).clip(-LARGEST_SWING, LARGEST_SWING)
         command = np.concatenate((pilot.command[:2] + swing, command[2:]))
         if pilot.airborne and math.hypot(*state[3:6]) > pilot.envelope.limits.max_speed:

@@ -8,9 +8,9 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
-from saloc_torch.flight.guardian.first_centimetres import prove_motion_capture
 from saloc_torch.flight.guardian.manoeuvres import arm, catch_up, move_to, take_off
-from saloc_torch.flight.guardian.messages import Plan
+from saloc_torch.flight.guardian.messages import FlightPlan
+from saloc_torch.flight.guardian.mocap_check import prove_motion_capture
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.preflight import check_path
 from saloc_torch.flight.guardian.supervisor import Supervisor
@@ -19,7 +19,7 @@ from saloc_torch.flight.guardian.supervisor import Supervisor
 class Departure:
     """Planned on the ground, for a target that begins at `target`. Raises if it cannot be flown."""
 
-    def __init__(self, plan: Plan, pilots: Sequence[Pilot], target: Array, is_real: bool) -> None:
+    def __init__(self, plan: FlightPlan, pilots: Sequence[Pilot], target: Array, is_real: bool) -> None:
         self._plan, self._pursuer = plan, pilots[0]
         envelope, place = self._pursuer.envelope, self._place(target)
         if is_real:

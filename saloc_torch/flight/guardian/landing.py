@@ -10,7 +10,7 @@ from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
 from saloc_torch.flight.guardian.envelope import KeepOut, capped
 from saloc_torch.flight.guardian.manoeuvres import CRUISE, LONGEST_FADE, Manoeuvre, ease_off, seconds
 from saloc_torch.flight.guardian.pilot import NEAR_THE_GROUND, OFF_THE_GROUND, REPEATING, Pilot
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 # The descent
 DESCENT, TOUCHDOWN = 0.45, 0.2  # m/s
@@ -53,7 +53,7 @@ def land(pilot: Pilot) -> Manoeuvre:
     deadline = pilot.now + SLACK + abs(pilot.state[2] - pilot.ground) / TOUCHDOWN
     for _ in itertools.takewhile(lambda _: not pilot.cut, _come_down(pilot)):
         if pilot.now > deadline and not pilot.handed_over:
-            pilot.disbelief = pilot.disbelief or "estimate does not show it landing"
+            pilot.estimate_fault = pilot.estimate_fault or "estimate does not show it landing"
         yield
     pilot.airborne, pilot.spool = False, None
     if pilot.engaged:
@@ -142,7 +142,7 @@ def _take_thrust_away(pilot: Pilot) -> Manoeuvre:
     unseen = pilot.stale
     surely_down = not unseen and abs(pilot.state[2] - pilot.ground) < NEAR_THE_GROUND
     first, last, duration = QUICKLY if surely_down else WARILY
-    weight, pilot.airborne = pilot.reckoner.model.mass * GRAVITY, unseen
+    weight, pilot.airborne = pilot.compensator.model.mass * GRAVITY, unseen
     for elapsed in seconds(pilot, duration):
         pilot.level(weight * (first + (last - first) * elapsed / duration))
         yield

@@ -9,9 +9,9 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
-from saloc_torch.flight.guardian.ending import EndFlight
+from saloc_torch.flight.guardian.messages import EndFlight
 from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, REPEATING, Pilot, Spool
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 Manoeuvre = Iterator[None]
 
@@ -106,7 +106,7 @@ def ease_off(pilot: Pilot) -> Manoeuvre:
 
 
 def take_to_the_air(pilot: Pilot, weight: float) -> None:
-    pilot.reckoner.relearn(replace(pilot.problem.model, mass=weight / GRAVITY))
+    pilot.compensator.relearn(replace(pilot.problem.model, mass=weight / GRAVITY))
     pilot.airborne, pilot.spool = True, None
 
 

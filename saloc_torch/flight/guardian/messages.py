@@ -12,18 +12,21 @@ from saloc_torch.flight.safety import SafetyLimits
 from saloc_torch.scoring.metrics import Row
 from saloc_torch.sightings import Sample
 
-# Around the flight, the host sends a Plan and gets Checked; then it sends Go, and gets events and Flown.
+ABORTED, INTERRUPTED, CUT = "aborted", "interrupted", "motors-cut"
+TRACKER_GONE = "The tracker's process has ended."
+
+# Before a flight, the host sends a FlightPlan and gets Checked. Then it sends Go, and gets events and Flown.
 
 
-class Drone(NamedTuple):
+class DronePlan(NamedTuple):
     name: str
     uri: str
     profile: DroneProfile
     problem: MPCProblem
 
 
-class Plan(NamedTuple):
-    drones: list[Drone]
+class FlightPlan(NamedTuple):
+    drones: list[DronePlan]
     """Those to fly: the pursuer, and perhaps its target."""
     listen_uri: str | None
     has_source: bool
@@ -111,3 +114,14 @@ class Proposal(NamedTuple):
 class Done(NamedTuple):
     rows: list[tuple[str, Row]]
     last: bool = False
+
+
+class EndFlight(Exception):  # noqa: N818 - an order, not an error
+    """Raised to leave the mission and land. The message says why."""
+
+
+def reason_for(error: BaseException) -> str:
+    """An exception as a one-line sentence, or as the end of one."""
+    if isinstance(error, EndFlight):
+        return str(error)
+    return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(".: ") + "."

@@ -8,16 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian import firmware, reports
-from saloc_torch.flight.guardian.channel import Remote, Wires
+from saloc_torch.flight.guardian import preflight, reports
+from saloc_torch.flight.guardian.channel import Remote, Sockets
 from saloc_torch.flight.guardian.chase import Chase
 from saloc_torch.flight.guardian.departure import Departure
-from saloc_torch.flight.guardian.ending import reason_for
 from saloc_torch.flight.guardian.envelope import Envelope
-from saloc_torch.flight.guardian.journal import Journal
-from saloc_torch.flight.guardian.messages import Checked, Go, Plan
+from saloc_torch.flight.guardian.flight_log import FlightLog
+from saloc_torch.flight.guardian.messages import Checked, FlightPlan, Go, reason_for
 from saloc_torch.flight.guardian.pilot import Pilot
-from saloc_torch.flight.guardian.preflight import wait_until_ready
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.guardian.target import RealTarget, samples_from_link
@@ -34,8 +32,10 @@ CHECK_LIFETIME = 0.5  # seconds; while a person confirms, a drone can be moved o
 class Mission:
     """Making it connects to the drones. Closing `resources` restores their parameters and lets them go."""
 
-    def __init__(self, plan: Plan, wires: Wires, clock: Clock, resources: contextlib.ExitStack) -> None:
-        self._plan, self._clock, self._tracker = plan, clock, Remote(wires.tracker, clock)
+    def __init__(
+        self, plan: FlightPlan, sockets: Sockets, clock: Clock, resources: contextlib.ExitStack
+    ) -> None:
+        self._plan, self._clock, self._tracker = plan, clock, Remote(sockets.tracker, clock)
         self._checked, self._has_tracked = -math.inf, False
         self._pilots: list[Pilot] = []
         self._warnings: list[str] = []
@@ -51,12 +51,12 @@ class Mission:
         for name, uri, profile, problem in plan.drones:
             envelope = Envelope(plan.limits, problem.max_tilt, plan.drones[0].problem.obstacles)
             self._pilots.append(pilot := Pilot(name, link_to(uri), profile, problem, envelope))
-            self._warnings += firmware.check_version(pilot.link, profile)
+            self._warnings += preflight.check_version(pilot.link, profile)
         if stream:
             resources.callback(stream.listeners.clear)  # before the links close
             self._use_motion_capture(stream)
         if plan.has_source:
-            source = Remote(wires.source, clock)
+            source = Remote(sockets.source, clock)
             self._target = RealTarget(lambda: source.ask(None) or [])
         elif plan.listen_uri:
             link = link_to(plan.listen_uri)
@@ -64,7 +64,7 @@ class Mission:
         elif len(self._pilots) > 1:
             self._target = RealTarget(lambda: [Sample(at, state[:3]) for at, state in self._pilots[1].fresh])
         if self._target and plan.offset > 0 and not plan.drones[0].problem.follow.distance:
-            self._warnings += firmware.flow_deck_warnings(self._pilots[0].link)
+            self._warnings += preflight.flow_deck_warnings(self._pilots[0].link)
 
     def _use_motion_capture(self, stream: Stream) -> None:
         stream.check_floor(self._plan.limits.fence_low[2])
@@ -79,8 +79,8 @@ class Mission:
     def check(self) -> Checked:
         """Raise unless all is ready for take-off."""
         for pilot in self._pilots:
-            firmware.check_estimator(pilot.link)
-        wait_until_ready(self._pilots, self._target, self._clock)
+            preflight.check_estimator(pilot.link)
+        preflight.wait_until_ready(self._pilots, self._target, self._clock)
         self._checked = self._clock.now()
         target = self._plan.start
         if target is None and self._target:
@@ -96,18 +96,18 @@ class Mission:
         self._warnings = self._notes()
         if not self._plan.dry_run:
             for pilot in self._pilots:
-                firmware.put_right(pilot.link)
+                preflight.set_parameters(pilot.link)
         settings: Any = go.settings
         return Recorder(go.folder, settings, go.about, go.overwrite)
 
     def fly(self, recorder: Recorder, signals: Signals, show: Callable[[str], None], draw: bool) -> None:
         """However it ends, the drones land and the run folder is finished."""
         pilots, pursuer = self._pilots, self._pilots[0]
-        journal = Journal(pilots, self._clock, recorder.record, show)
-        supervisor = Supervisor(pilots, self._target, self._clock, signals, journal.announce, journal.add_row)
+        log = FlightLog(pilots, self._clock, recorder.record, show)
+        supervisor = Supervisor(pilots, self._target, self._clock, signals, log.announce, log.add_row)
         try:
             for warning in self._warnings:
-                journal.announce(warning)
+                log.announce(warning)
             try:
                 self._take_off_and_track(supervisor, recorder.record)
             except BaseException as error:
@@ -116,25 +116,25 @@ class Mission:
             supervisor.land()
             for warning in self._stream.warnings if self._stream else ():
                 if warning not in self._warnings:
-                    journal.announce(warning)
+                    log.announce(warning)
             landed = {pilot.name: reports.landed(pilot) for pilot in pilots if pilot.engaged}
             for pilot in pilots:
                 if names := pilot.link.restore_parameters():
-                    journal.announce(f"The {pilot.name} did not confirm the old {', '.join(names)}.")
+                    log.announce(f"The {pilot.name} did not confirm the old {', '.join(names)}.")
         except BaseException:
             landed = dict.fromkeys(pilot.name for pilot in pilots)
             raise
         finally:
-            journal.close()
+            log.close()
             recorder.finish(
                 supervisor.status,
                 supervisor.reason or ("This was a dry run." if self._plan.dry_run else ""),
                 draw=draw and self._has_tracked,
                 protocol=pursuer.link.protocol,
                 round_trip=2 * pursuer.link.latency,
-                learned_model=dataclasses.asdict(pursuer.reckoner.model),
+                learned_model=dataclasses.asdict(pursuer.compensator.model),
                 landed=landed,
-                events=journal.events,
+                events=log.events,
             )
 
     def _take_off_and_track(self, supervisor: Supervisor, record: Record) -> None:
@@ -149,6 +149,8 @@ class Mission:
         Chase(supervisor, self._tracker, math.copysign(1, self._plan.offset) if is_stacked else 0).run(record)
 
     def _notes(self) -> list[str]:
-        changes = [] if self._plan.dry_run else [firmware.changes(pilot.link) for pilot in self._pilots]
+        changes = (
+            [] if self._plan.dry_run else [preflight.parameter_changes(pilot.link) for pilot in self._pilots]
+        )
         cameras = self._stream.warnings if self._stream else []
         return list(dict.fromkeys(sum(changes, self._warnings + cameras)))

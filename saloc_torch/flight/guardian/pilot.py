@@ -44,7 +44,7 @@ class Pilot:
         self.name, self.link, self.problem, self.envelope = name, link, problem, envelope
         self._profile, self._bounds = profile, problem.bounds
         self._bounds[0][3] = 0.0  # the least thrust holds only in the air
-        self.reckoner = DelayCompensator(problem.model)
+        self.compensator = DelayCompensator(problem.model)
         self.engaged = False
         """Until it is set, nothing is sent: some firmware arms itself, and would obey."""
         self.airborne = self.cut = False
@@ -61,7 +61,7 @@ class Pilot:
         """Whether its firmware has been asked to land it."""
         self.released = False
         """Once it is set, no more setpoints are sent: each would shut out the high-level commander."""
-        self.disbelief: str | None = None
+        self.estimate_fault: str | None = None
         """Why the drone's estimate is no longer believed. From then on it flies by dead reckoning."""
         self.reading = link.latest
         """The last reading that was believed."""
@@ -93,7 +93,7 @@ class Pilot:
     @property
     def blind(self) -> bool:
         """Whether its estimate, as against its link, has failed."""
-        return bool(self.disbelief) or self.link.latest.time - self.reading.time > STALE_AFTER
+        return bool(self.estimate_fault) or self.link.latest.time - self.reading.time > STALE_AFTER
 
     @property
     def stale(self) -> bool:
@@ -128,20 +128,22 @@ class Pilot:
         if out_of_touch:
             self._last_out_of_touch = now
         if self.powered and not self.link.is_converged(self.envelope.limits.max_variance):
-            self.disbelief = self.disbelief or "position estimate is diverging"
+            self.estimate_fault = self.estimate_fault or "position estimate is diverging"
         self.fresh = [reading for reading in self.link.receive() if self._accept(reading)]
         self.state = self.state_at(now + self.link.latency)
         if out_of_touch and not self.stale:
             self.waypoint = None  # the drone may not have followed it
 
     def state_at(self, time: float) -> Array:
-        return self.reckoner.state_at(time) if self.airborne and not self.handed_over else self.reading.state
+        return (
+            self.compensator.state_at(time) if self.airborne and not self.handed_over else self.reading.state
+        )
 
     def send(self, command: Array, facing: bool = False) -> Array:
         """Send a command (4,), or the nearest one that it can survive, and return it as sent."""
         if self.airborne:
             ground = None if self.is_tracking else self.ground
-            limits = SetpointLimits(self.state, self.reckoner.model, self.problem, self.envelope, ground)
+            limits = SetpointLimits(self.state, self.compensator.model, self.problem, self.envelope, ground)
             command = limits.apply(self._clipped(command))
         return self.send_near_ground(command, facing)
 
@@ -154,11 +156,11 @@ class Pilot:
             roll, pitch, yaw, thrust = command.tolist()
             turn = math.remainder(yaw - self.state[8], math.tau) if self.airborne and not self.stale else 0
             # An MPC that faces its target counts on yaw to follow as fast as roll and pitch do.
-            lag = self.reckoner.model.attitude_lag
+            lag = self.compensator.model.attitude_lag
             rate, most = (turn / lag, MAX_FACING_RATE) if facing else (YAW_GAIN * turn, MAX_YAW_RATE)
             yaw_rate = min(max(rate, -most), most)
             self.link.send(roll, pitch, yaw_rate, self._profile.command(thrust))
-            self.reckoner.commanded(self.now + self.link.latency, command)
+            self.compensator.commanded(self.now + self.link.latency, command)
         return command
 
     def level(self, thrust: float = 0.0) -> None:
@@ -173,7 +175,7 @@ class Pilot:
         """The command that eases it towards a velocity."""
         waypoint = self.carry_on()
         waypoint.advance(velocity, self.dt, sinking)
-        return steer(self.state, waypoint, self.reckoner.model, self.problem.max_tilt)
+        return steer(self.state, waypoint, self.compensator.model, self.problem.max_tilt)
 
     def _is_frozen(self, state: Array) -> bool:
         """An estimate with no noise repeats in earnest: at a speed of 0, while no command would move it."""
@@ -185,7 +187,7 @@ class Pilot:
         weight = self.problem.model.mass * GRAVITY
         is_down = state[2] < self.ground + OFF_THE_GROUND
         if is_down and self.spool and self.command[3] > SURELY_LIFTS * weight:
-            self.disbelief = "estimate stands still at a thrust that should lift it"
+            self.estimate_fault = "estimate stands still at a thrust that should lift it"
             self.spool = self.spool._replace(thrust=weight)  # it may have been climbing unseen
         stays = is_down or np.abs((self.command - self._resting_command) / (1, 1, 1, weight)).max() < NUDGE
         return self._quiet_readings < NOISE_FREE or not stays or bool(state[3:6].any())
@@ -198,19 +200,19 @@ class Pilot:
     def _accept(self, reading: Reading) -> bool:
         (earlier, before), state = self.reading, reading.state
         if not math.isfinite(state.sum()):
-            self.disbelief = self.disbelief or "estimate is not finite"
+            self.estimate_fault = self.estimate_fault or "estimate is not finite"
         elif self._is_frozen(state):
             return False  # which is as stale as no estimate
         elif self.powered:
             gap = abs(reading.time - earlier)
             jump = math.dist(state[:3], before[:3] + gap * (state[3:6] + before[3:6]) / 2)
             if jump > LARGEST_JUMP + gap * (0.5 + gap):
-                self.disbelief = self.disbelief or f"position estimate jumped by {jump:.2f} m"
-        if self.disbelief:
+                self.estimate_fault = self.estimate_fault or f"position estimate jumped by {jump:.2f} m"
+        if self.estimate_fault:
             return False
         self.reading = reading
         flying_freely = self.airborne and state[2] > self.ground + 2 * OFF_THE_GROUND
         # What it did in a fade, or under its firmware, was not what we commanded.
         obeying = not (self.deaf or self.handed_over) and reading.time > self._last_out_of_touch + STALE_AFTER
-        self.reckoner.measured(*reading, learn=flying_freely and obeying and not self.is_coasting)
+        self.compensator.measured(*reading, learn=flying_freely and obeying and not self.is_coasting)
         return True

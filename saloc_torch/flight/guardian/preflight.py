@@ -1,6 +1,7 @@
-"""What must be true before the motors may start."""
+"""What must be true before the motors may start: of the path, the firmware, the drones and the target."""
 
 import math
+import re
 from collections import deque
 from collections.abc import Sequence
 
@@ -9,18 +10,33 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.messages import EndFlight
 from saloc_torch.flight.guardian.pilot import BLINDED, Pilot
 from saloc_torch.flight.guardian.reports import shown
 from saloc_torch.flight.guardian.target import RealTarget
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.crazyflie import Link
+from saloc_torch.flight.link.telemetry import Status
+from saloc_torch.flight.profiles import DroneProfile, release_of
 from saloc_torch.flight.safety import FENCE_MARGIN
 from saloc_torch.sightings import TICK
 
 STEADY_TICKS, LONGEST_WAIT = 50, 10.0
 STEADY_POSITION, STEADY_VARIANCE, LEVEL = 0.1, 0.001, math.radians(15)
 LONGEST_ROUND_TRIP = 0.2  # seconds
+KALMAN = 2  # of stabilizer.estimator
+# With other values, the firmware would read our setpoints as rates, velocities or positions, or hand them to
+# a controller that gives no thrust for them. Other programs leave these changed.
+NEEDED = {
+    "stabilizer.controller": 1,
+    "flightmode.althold": 0,
+    "flightmode.poshold": 0,
+    "flightmode.posSet": 0,
+    "flightmode.stabModeRoll": 1,
+    "flightmode.stabModePitch": 1,
+    "flightmode.stabModeYaw": 0,
+    "flightmode.yawMode": 2,
+}
 
 
 def check_path(name: str, times: Array, positions: Array, envelope: Envelope) -> None:
@@ -42,7 +58,7 @@ def wait_until_ready(pilots: Sequence[Pilot], target: RealTarget | None, clock: 
     while True:
         clock.sleep(TICK)
         for pilot, history in zip(pilots, histories, strict=True):
-            pilot.disbelief = None  # on the ground, an estimate may still recover
+            pilot.estimate_fault = None  # on the ground, an estimate may still recover
             pilot.update(clock.now())
             history.append(np.append(pilot.state[:3], pilot.link.health.variance))
         problems = [
@@ -101,3 +117,57 @@ def _target_problem(target: RealTarget, pursuer: Pilot, now: float) -> str | Non
     if (distance := math.dist(motion[:2], pursuer.state[:2])) < (needed := pursuer.envelope.clearance):
         return f"The target is {distance:.2f} m to the side of the pursuer, and take-off needs {needed:g} m."
     return None
+
+
+def check_version(link: Link, profile: DroneProfile) -> list[str]:
+    """Raise if the firmware is too old for the profile's thrust curve. Gives a warning if it may be."""
+    if profile.firmware is None:
+        return []
+    tag = link.firmware_tag()
+    if (release := release_of(tag or "")) is None:
+        return [
+            f"{link.uri} names no firmware release ({tag or 'no answer'}), and its profile's thrust curve "
+            f"holds from {profile.firmware} on. Lift-off will weigh it."
+        ]
+    if release < (release_of(profile.firmware) or ()):
+        raise SalocError(
+            f"{link.uri} has firmware {tag}, but its profile's thrust curve holds only from "
+            f"{profile.firmware} on. Update the firmware; or in YAML give `drone` a `thrust_gain` of your "
+            f'own, or `firmware: "{re.split("[^0-9.]", tag or "")[0]}"` to fly this curve all the same.'
+        )
+    return []
+
+
+def flow_deck_warnings(link: Link) -> list[str]:
+    """For a drone that will fly over a real target."""
+    if not link.has_flow_deck:
+        return []
+    return [
+        f"{link.uri} has a Flow deck, which takes a target beneath it for the floor. It may leap or drift."
+    ]
+
+
+def check_estimator(link: Link) -> None:
+    # Choosing it would not help: the firmware does so by itself when it finds a positioning deck.
+    if (value := link.parameter("stabilizer.estimator")) not in (None, KALMAN):
+        raise SalocError(
+            f"{link.uri} is not ready to fly: stabilizer.estimator is {value:g}, not {KALMAN}, so it does "
+            "not know its position. Fit a positioning deck and restart it, or give --mocap.body."
+        )
+
+
+def parameter_changes(link: Link) -> list[str]:
+    """What `set_parameters` will change."""
+    return [
+        f"{link.uri} has {name} at {link.parameter(name):g}. It is set to {value} for this flight."
+        for name, value in _wrong(link).items()
+    ]
+
+
+def set_parameters(link: Link) -> None:
+    for name, value in _wrong(link).items():
+        link.set_parameter(name, value)
+
+
+def _wrong(link: Link) -> dict[str, int]:
+    return {name: value for name, value in NEEDED.items() if link.parameter(name) not in (None, value)}

@@ -2,7 +2,7 @@
 
 from saloc_torch.arrays import Array
 from saloc_torch.flight.guardian.pilot import NEAR_THE_GROUND, Pilot
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 OUT_OF_TOUCH = 0.5  # seconds without a report, after which nothing is claimed of a drone
 

@@ -6,9 +6,8 @@ import threading
 
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.guardian.channel import Channel, Wires
-from saloc_torch.flight.guardian.ending import TRACKER_GONE
-from saloc_torch.flight.guardian.messages import Flown, Refusal
+from saloc_torch.flight.guardian.channel import Channel, Sockets
+from saloc_torch.flight.guardian.messages import TRACKER_GONE, Flown, Refusal
 from saloc_torch.flight.guardian.mission import Mission
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.report.recorder import Recorder
@@ -30,10 +29,10 @@ class _Interruptible(Clock):
         self._sleep(seconds)
 
 
-def serve(wires: Wires, clock: Clock, signals: Signals) -> None:
-    """Carry out one flight for the host at the other end of `wires`."""
-    host, clock = Channel(wires.control), _Interruptible(clock, signals)
-    threading.Thread(target=signals.listen, args=[wires.signals], name="saloc-signals", daemon=True).start()
+def serve(sockets: Sockets, clock: Clock, signals: Signals) -> None:
+    """Carry out one flight for the host at the other end of `sockets`."""
+    host, clock = Channel(sockets.control), _Interruptible(clock, signals)
+    threading.Thread(target=signals.listen, args=[sockets.signals], name="saloc-signals", daemon=True).start()
 
     def show(event: str) -> None:
         with contextlib.suppress(EOFError):
@@ -52,9 +51,9 @@ def serve(wires: Wires, clock: Clock, signals: Signals) -> None:
                 host.send(Refusal(str(error)))
 
     with contextlib.suppress(EOFError), contextlib.ExitStack() as resources:
-        resources.callback(wires.hang_up)
+        resources.callback(sockets.hang_up)
         try:
-            mission = Mission(host.receive(), wires, clock, resources)
+            mission = Mission(host.receive(), sockets, clock, resources)
             host.send(mission.check())
             recorder, draw = await_go(mission)
             clock.on_the_ground = False

@@ -34,10 +34,10 @@ class Signals:
         for number in set(signal.valid_signals()) - HARMLESS - UNCATCHABLE:
             signal.signal(number, lambda number, frame: self.receive(number, "guardian"))
 
-    def listen(self, wire: socket.socket) -> None:
+    def listen(self, connection: socket.socket) -> None:
         """Note the signals that `forwarding` sends, until the other end is gone."""
         with contextlib.suppress(OSError):
-            while numbers := wire.recv(16):
+            while numbers := connection.recv(16):
                 for number in filter(FORWARDED.__contains__, numbers):
                     self.receive(number, "tracker")
         self.orphaned = True
@@ -52,17 +52,17 @@ class Signals:
 
 
 @contextlib.contextmanager
-def forwarding(wire: socket.socket) -> Iterator[list[int]]:
-    """Send this process's signals down `wire`, and list them. Only the main thread can ask for that.
+def forwarding(connection: socket.socket) -> Iterator[list[int]]:
+    """Send this process's signals down `connection`, and list them. Only the main thread can ask for that.
 
     Python's C handler writes them, so they arrive even while other code holds the interpreter lock.
     """
     received: list[int] = []
     with contextlib.ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():
-            wire.setblocking(False)
+            connection.setblocking(False)
             undo.callback(
-                signal.set_wakeup_fd, signal.set_wakeup_fd(wire.fileno(), warn_on_full_buffer=False)
+                signal.set_wakeup_fd, signal.set_wakeup_fd(connection.fileno(), warn_on_full_buffer=False)
             )
             for number in FORWARDED:
                 earlier = signal.signal(number, lambda number, frame: received.append(number))

@@ -5,14 +5,21 @@ from collections.abc import Callable, Sequence
 
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import reports
-from saloc_torch.flight.guardian.ending import ABORTED, CUT, INTERRUPTED, TRACKER_GONE, EndFlight, reason_for
 from saloc_torch.flight.guardian.envelope import SPEED_ALLOWANCE
 from saloc_torch.flight.guardian.landing import land
 from saloc_torch.flight.guardian.manoeuvres import Manoeuvre, wait
+from saloc_torch.flight.guardian.messages import (
+    ABORTED,
+    CUT,
+    INTERRUPTED,
+    TRACKER_GONE,
+    EndFlight,
+    reason_for,
+)
 from saloc_torch.flight.guardian.pilot import BLINDED, Pilot
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.target import RealTarget
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 from saloc_torch.sightings import TICK
 
 TUMBLE = math.radians(70)
@@ -144,8 +151,8 @@ class Supervisor:
             self._cut(pilot, f"The {name} tumbled, so its motors were cut.")
         elif Status.LOCKED in status or (steered and Status.CAN_FLY not in status):
             self._cut(pilot, f"The {name}'s firmware stopped its motors.")
-        elif pilot.disbelief:
-            self.end(f"The {name}'s {pilot.disbelief}.")
+        elif pilot.estimate_fault:
+            self.end(f"The {name}'s {pilot.estimate_fault}.")
         elif not pilot.stale:
             self._watch_limits(pilot, tilt)
         self._watch_link(pilot)
@@ -165,7 +172,7 @@ class Supervisor:
     def _watch_link(self, pilot: Pilot) -> None:
         """A short fade is ridden out in silence, but counts, so that many add up to a failing link."""
         lasted = False
-        if pilot.stale and not pilot.disbelief:
+        if pilot.stale and not pilot.estimate_fault:
             lasted = self.doubt(f"The {pilot.name}'s state is stale.", hold=pilot.in_long_fade or pilot.blind)
         elif pilot.deaf:
             lasted = self.doubt(f"The {pilot.name} does not hear our commands.", hold=pilot.in_long_fade)
@@ -175,11 +182,11 @@ class Supervisor:
         """Without one, the drone's estimate coasts on its inertial sensors, which is good for a second."""
         if feed := pilot.feed:
             feed.watch(pilot.airborne)
-        if not pilot.powered or pilot.disbelief:
+        if not pilot.powered or pilot.estimate_fault:
             return
         if trouble := feed.trouble(self.now) if feed else BLINDED if pilot.is_coasting else None:
             if self.doubt(f"The {pilot.name}'s {trouble}."):
-                pilot.disbelief = trouble
+                pilot.estimate_fault = trouble
         elif feed and feed.is_flipped():
             self.doubt(f"The {pilot.name}'s rigid body {feed.body.name} is flipped.", hold=False)
 

@@ -5,6 +5,7 @@ import statistics
 import struct
 from collections import deque
 from collections.abc import Callable, Sequence
+from enum import IntFlag
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,6 @@ from cflib.crtp.crtpstack import CRTPPacket, CRTPPort
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
-from saloc_torch.flight.link.status import Status
 
 # Position and velocity as 16-bit millimetres, so that a whole state fits one 26-byte packet.
 MOTION = tuple(f"stateEstimateZ.{name}" for name in ("x", "y", "z", "vx", "vy", "vz"))
@@ -29,6 +29,19 @@ RESTART_AFTER, RESTART_PERIOD = 0.5, 0.2  # seconds of silence from a log block,
 PING = struct.Struct("<Bd")
 PING_TAG, PING_PERIOD = 1, 0.05  # cflib's own pings are tagged 0
 MAX_UNREAD = 100
+
+
+class Status(IntFlag):
+    """The bits of the firmware's log variable `supervisor.info`."""
+
+    CAN_BE_ARMED = 1 << 0
+    ARMED = 1 << 1
+    AUTO_ARMED = 1 << 2
+    CAN_FLY = 1 << 3
+    FLYING = 1 << 4
+    TUMBLED = 1 << 5
+    LOCKED = 1 << 6
+    CRASHED = 1 << 7
 
 
 class Reading(NamedTuple):

@@ -6,7 +6,7 @@ import math
 from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.link.mocap.body import MOVING, Pose
 from saloc_torch.flight.link.mocap.stream import ON_THE_FLOOR, Stream
-from saloc_torch.flight.link.status import Status
+from saloc_torch.flight.link.telemetry import Status
 
 # The cameras' attitude comes late and may flip, so the filter trusts it a tenth as much as by default.
 ESTIMATOR = {"stabilizer.estimator": 2, "locSrv.extPosStdDev": 0.01, "locSrv.extQuatStdDev": 0.05}

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
-from saloc_torch.flight.guardian.ending import EndFlight
 from saloc_torch.flight.guardian.manoeuvres import (
     Manoeuvre,
     lift_off,
@@ -17,6 +16,7 @@ from saloc_torch.flight.guardian.manoeuvres import (
     take_to_the_air,
     weight_at_lift_off,
 )
+from saloc_torch.flight.guardian.messages import EndFlight
 from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, Pilot
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.flight.link.mocap.body import Pose
@@ -68,7 +68,7 @@ def _lift_off(pilot: Pilot, feed: PoseFeed) -> Manoeuvre:
 
 
 def _weight(pilot: Pilot) -> float:
-    return pilot.reckoner.model.mass * GRAVITY
+    return pilot.compensator.model.mass * GRAVITY
 
 
 def _set_down(pilot: Pilot, weight: float) -> Manoeuvre:

@@ -18,7 +18,7 @@ COLUMNS = (
 )
 
 
-class Journal:
+class FlightLog:
     """Keeps the events, and shows them from a thread of its own, since a terminal can block."""
 
     def __init__(
@@ -29,7 +29,7 @@ class Journal:
         self._columns = [f"{pilot.name}_{column}" for pilot in pilots for column in COLUMNS]
         self.events: list[tuple[float, str]] = []
         self._unshown: queue.SimpleQueue[str] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._show_events, name="saloc-journal", daemon=True)
+        self._thread = threading.Thread(target=self._show_events, name="saloc-log", daemon=True)
         self._thread.start()
 
     @property
@@ -47,7 +47,7 @@ class Journal:
             link = pilot.link
             (time, state), (status, variance, battery) = link.latest, link.health
             values += [*state.tolist(), *pilot.command.tolist(), pilot.now - time, 2 * link.latency]
-            values += [battery or math.nan, variance, int(status), *pilot.reckoner.model.parameters[:5]]
+            values += [battery or math.nan, variance, int(status), *pilot.compensator.model.parameters[:5]]
         self._record("flight", {"t": self.time, **dict(zip(self._columns, values, strict=True))})
 
     def close(self) -> None:
