@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
@@ -15,17 +16,20 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.noise import KEPT
-from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
+from saloc_torch.control.obstacles import Avoid, Bodies, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import SceneHistory
 from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.errors import SalocError
-from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
-from saloc_torch.forecasting.inbox import Inbox, numbers
 from saloc_torch.methods.recipes import resolve_method
+from saloc_torch.predictors.base import Predictor
+from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.scoring.logbook import Decision
+from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sensing.inbox import Body, Inbox, Sighting, checked_body, numbers
+from saloc_torch.sensing.preparation import calibrate, forecaster_for
+from saloc_torch.sensing.roster import Roster
 from saloc_torch.sightings import Forecast, Status, standing
-from saloc_torch.tracker_parts import forecaster_for
 from saloc_torch.tracker_settings import TrackerSettings
 
 if TYPE_CHECKING:
@@ -42,8 +46,8 @@ class Tracker:
         method: as for `make_predictor`. A predictor is copied, with all that it has learned.
         problem: the MPC's model, weights and bounds; the paper's by default.
         out: a folder for the run's tables and TensorBoard events. `close` finishes it.
-        settings: `follow`, `obstacles`, `vehicle`, `solver`, `learn_model`, `latency`, `seed`, `device`,
-            `dtype` and `overwrite`; see `TrackerSettings`.
+        settings: `follow`, `obstacles`, `avoid`, `vehicle`, `solver`, `learn_model`, `latency`, `seed`,
+            `device`, `dtype` and `overwrite`; see `TrackerSettings`.
 
     >>> tracker, state = Tracker("hold"), np.zeros(9)
     >>> tracker.observe(0.0, [1.0, 0.0, 0.0])
@@ -68,14 +72,15 @@ class Tracker:
         settings = {"mpc": problem or {}} | settings | {"method": recipe.spec, "out": out}
         chosen = TrackerSettings(**settings)
         problem = chosen.mpc
-        forecaster = forecaster_for(problem, recipe, chosen.seed, chosen)
-        if isinstance(forecaster, PlanReader):
+        forecaster = forecaster_for(problem, recipe, [chosen.seed], chosen.device, chosen.dtype)
+        if forecaster is None:
             raise SalocError("The method `optimal` needs a target whose plan is known, as in `run`.")
         self._assemble(forecaster, Controller(problem, 1, chosen.solver, chosen.latency, chosen.learn_model))
         if chosen.out:
             from saloc_torch.report.live_run import LiveRun
 
             self._live = LiveRun(chosen, recipe.label)
+            forecaster.with_pool = True
 
     @classmethod
     def assembled(cls, forecaster: Forecaster, controller: Controller) -> Self:
@@ -85,22 +90,37 @@ class Tracker:
         return tracker
 
     def _assemble(self, forecaster: Forecaster, controller: Controller) -> None:
-        self._forecaster, self._controller, problem = forecaster, controller, controller.problem
-        self._inbox, self._closed = Inbox(), False
+        self._roster, self._controller, problem = Roster(forecaster), controller, controller.problem
+        self._inbox, self._lock, self._closed = Inbox(), threading.RLock(), False
         self._forecast: Forecast | None = None
+        self._bodies: dict[Body, Forecast] = {}
         self._home: Array | None = None
+        self._pursuer: Array | None = None
         self._solved = False
         self._obstacles = problem.obstacles or ()
         self._scenes = (
             SceneHistory(self._obstacles) if problem.obstacles is not None or problem.walls_low else None
         )
 
-    def observe(self, time: float, position: ArrayLike | None) -> None:
-        """Note that the target was at `position` (3,) at `time`. Any thread may call this.
+    def observe(
+        self, time: float, position: ArrayLike | None, body: Body = None, covariance: ArrayLike | None = None
+    ) -> None:
+        """Note a sighting. Any thread may call this.
 
-        A position (2,) is taken to be at the height of the pursuer's first state. None or NaN is no sighting.
+        Args:
+            time: when it was true.
+            position: (3,); or (2,), at the height of the pursuer's first state. None or NaN is no sighting.
+            body: a name for whoever was seen, if there are several. By default it is the target.
+            covariance: of the position's error in m²: a number, (3,) or (3, 3).
         """
-        self._inbox.add(time, position)
+        body = self._roster.target if body is None else body
+        # When no command comes, the learning is done here, so that the next command need not catch up.
+        if self._inbox.add(time, position, body, covariance) and self._lock.acquire(blocking=False):
+            try:
+                if not self._closed and (np.size(position) == 3 or math.isfinite(self._roster.height)):  # type: ignore[arg-type]
+                    self._roster.catch_up(self._inbox.backlog(), self._pursuer)
+            finally:
+                self._lock.release()
 
     def command(self, time: float, state: ArrayLike) -> Array:
         """The command for the state at `time`.
@@ -118,15 +138,19 @@ class Tracker:
         """`command`, with all that a logbook records of it."""
         if self._closed:
             raise SalocError("This Tracker is closed; make a new one.")
-        started, controller, vehicle = perf_counter(), self._controller, self.problem.pursuer
+        started, vehicle, roster = perf_counter(), self.problem.pursuer, self._roster
         size = len(vehicle.states)
         pursuer = np.full(size, np.nan) if state is None else numbers(state, "A state", (size,))
-        known, in_space = math.isfinite(pursuer.dot(pursuer)), vehicle.in_space(pursuer)
-        now, samples = self._inbox.take(time, 0.0 if state is None else in_space[2])
-        forecast = self._noted(self._forecaster.forecast(now, samples, in_space if known else None))
+        with self._lock:
+            now, sightings = self._inbox.take(time)
+            self._pursuer = vehicle.in_space(pursuer) if math.isfinite(pursuer.dot(pursuer)) else None
+            if math.isnan(roster.height):
+                roster.height = 0.0 if state is None else vehicle.in_space(pursuer)[2]
+            forecast = self._noted(self._foresee(now, sightings))
+            samples = [roster.accepted.popleft() for _ in range(len(roster.accepted))]
         forecasted = perf_counter()
         for sample in samples[-KEPT - 2 :]:
-            controller.observe(sample.time, sample.position[None])
+            self._controller.observe(sample.time, sample.position[None])
         command = (
             np.full(len(vehicle.commands), np.nan) if state is None else self._steer(now, pursuer, forecast)
         )
@@ -137,19 +161,46 @@ class Tracker:
             self._live.add(now, pursuer, decision, samples)
         return decision
 
+    def _foresee(self, now: float, sightings: list[Sighting]) -> Forecast:
+        """The target's forecast. Those of all bodies go to `_bodies`."""
+        roster, avoid = self._roster, self.problem.avoid
+        roster.add(sightings, self._pursuer)
+        if avoid or len(roster.members) > 1:
+            calibrate(roster.forecaster, avoid)
+        self._bodies = roster.forecasts(now, self._pursuer)
+        if roster.target in self._bodies:
+            return self._bodies[roster.target]
+        here, horizon = (
+            np.full(3, np.nan) if self._pursuer is None else self._pursuer[:3],
+            self.problem.horizon,
+        )
+        radius = None if self.predictor.calibration is None else np.full(horizon, np.nan)
+        return Forecast(standing(here, horizon), radius, status="waiting")
+
+    def _others(self) -> Bodies | None:
+        """The bodies to keep clear of."""
+        roster = self._roster
+        if not (self.problem.avoid and (others := [body for body in self._bodies if body != roster.target])):
+            return None
+        paths = np.array([self._bodies[body].reference[:, :3] for body in others])
+        paths[[roster.members[body].flat for body in others], :, 2] = np.nan
+        return Bodies(paths[None], np.array([self._bodies[body].radius for body in others])[None])
+
     def _steer(self, now: float, state: Array, forecast: Forecast) -> Array:
         controller, radius = self._controller, None if forecast.radius is None else forecast.radius[None]
         if self._scenes and self._scenes.update(now, self._obstacles):
             controller.set_obstacles(*self._scenes.scene)
         seen = np.zeros(1, bool) if forecast.status == "waiting" else None
-        (command,) = controller.command(now, state[None], forecast.reference[None], radius, seen=seen)
+        (command,) = controller.command(
+            now, state[None], forecast.reference[None], radius, seen=seen, bodies=self._others()
+        )
         if not controller.causes or np.isfinite(state).all():
             self._solved = not controller.causes
         return command
 
     def _noted(self, forecast: Forecast) -> Forecast:
         if forecast.status == "waiting":
-            if self._home is None or not np.isfinite(self._home).all():
+            if self.status != "waiting" or self._home is None or not np.isfinite(self._home).all():
                 self._home = standing(forecast.reference[0, :3], self.problem.horizon)
             forecast = forecast._replace(reference=self._home)
         elif forecast.status == "holding" and self.status != "holding":
@@ -175,6 +226,39 @@ class Tracker:
         """The forecast's uncertainty (horizon,), if the method has one."""
         radius = self._forecast.radius if self._forecast and self.status != "waiting" else None
         return None if radius is None else radius.copy()
+
+    @property
+    def forecasts(self) -> dict[Body, Array]:
+        """Each named body's `forecast`, by its name. One that has not been seen for 2 s has left."""
+        return {
+            body: each.reference[1:, :3].copy() for body, each in self._bodies.items() if body is not None
+        }
+
+    @property
+    def radii(self) -> dict[Body, Array]:
+        """Each named body's `radius`. With `avoid`, the body is outside it for a share `risk` of the time."""
+        named = ((body, each.radius) for body, each in self._bodies.items() if body is not None)
+        return {body: radius.copy() for body, radius in named if radius is not None}
+
+    @property
+    def target(self) -> Body:
+        """The name of the body to follow. Assign it at any tick. The Tracker waits until it is seen."""
+        return self._roster.target
+
+    @target.setter
+    def target(self, body: Body) -> None:
+        with self._lock:
+            self._roster.target = checked_body(body)
+
+    @property
+    def predictor(self) -> Predictor:
+        """The learner, as it is now. With several bodies, each is a stream of it."""
+        return self._roster.forecaster.predictor
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many sightings were not used, as `outliers` or as too `late`."""
+        return {cause: self._roster.counts[cause] for cause in ("outliers", "late")}
 
     @property
     def plan(self) -> Array | None:
@@ -247,10 +331,11 @@ class Tracker:
     @property
     def weights(self) -> dict[str, float]:
         """Each expert's weight by its name; empty unless the method is a mixer that has seen the target."""
-        mixer = getattr(self._forecaster, "predictor", None)
-        if self.status == "waiting" or mixer is None or not hasattr(mixer, "expert_weights"):
+        mixer, row = self.predictor, self._roster.target_row
+        if self.status == "waiting" or row is None or not isinstance(mixer, Mixer):
             return {}
-        return dict(zip(mixer.expert_names, mixer.expert_weights().tolist(), strict=True))
+        weights = mixer.expert_weights().reshape(-1, len(mixer.expert_names))[row]
+        return dict(zip(mixer.expert_names, weights.tolist(), strict=True))
 
     @property
     def model(self) -> Vehicle:
@@ -265,7 +350,14 @@ class Tracker:
     def close(self, status: str = "finished", reason: str = "") -> "Run | None":
         """Finish the run folder, if there is one, and give what `read_run` would."""
         self._closed = True
-        return self._live.finish(status, reason, self._inbox.epoch) if self._live else None
+        return self._live.finish(status, reason, self._inbox.first_command) if self._live else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy carries on as this one would, but only this one writes to `out`."""
+        return {name: value for name, value in vars(self).items() if name not in ("_lock", "_live")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
 
     def __enter__(self) -> Self:
         return self

@@ -26,11 +26,11 @@ from saloc_torch.methods.build import OPTIMAL
 from saloc_torch.methods.plugins import Registry, Spec, check_options, make, split_spec
 from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.run_folder import Run, check_run_folder, read_run
+from saloc_torch.sensing.preparation import forecaster_for
 from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.scenarios import Scenario, make_scenario
 from saloc_torch.simulation.targets import SimulatedTarget
-from saloc_torch.tracker_parts import forecaster_for
 
 DRY_RUN_DURATION = 5.0
 SOURCES = Registry("source", "saloc_torch.sources", {})
@@ -70,7 +70,9 @@ class Flight:
         self._script = ScriptedTarget(scripted, scripted.longest_bridge, self.duration) if scripted else None
         self._plan = _plan(settings, scripted.start if scripted else None, has_source)
         bridge = scripted.longest_bridge if scripted and not settings.target_uri else LONGEST_BRIDGE
-        self._forecaster = forecaster_for(settings.mpc, method, settings.seed, settings, bridge)
+        self._forecaster = forecaster_for(
+            settings.mpc, method, [settings.seed], settings.device, settings.dtype, [bridge]
+        )
         self._names = {"method": method.label, "scenario": scenario.label if scripted else "a real target"}
         self._guardian: Guardian | None = None
         self._drones: list[str] = []

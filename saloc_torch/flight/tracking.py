@@ -3,7 +3,7 @@
 import contextlib
 import socket
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,9 +11,10 @@ from saloc_torch.arrays import Array
 from saloc_torch.flight.client import FlightController, GuardianClient
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.messages import EndFlight, FlightPlan, reason_for
-from saloc_torch.forecasting.forecasters import Forecaster, PlanReader
+from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.scoring.shadow import Shadow
+from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sightings import Forecast, Sample, standing
 from saloc_torch.simulation.plants import at_rest
 from saloc_torch.simulation.targets import RATE, Sighting
@@ -42,7 +43,7 @@ class Tracking:
         self,
         plan: FlightPlan,
         connection: socket.socket,
-        forecaster: Forecaster,
+        forecaster: Forecaster | None,
         script: ScriptedTarget | None,
         solver: str,
         learn: bool,
@@ -63,8 +64,10 @@ class Tracking:
             target = VirtualTarget(client, script, plan.limits.target_patience)
             if len(plan.drones) > 1:
                 target = OffsetTarget(client, offset, (self._controllers[1], target))
-        self._target, self._forecaster = target, forecaster
-        self._tracker = Tracker.assembled(_NamedForecaster(forecaster), self._controllers[0])
+        self._target, self._is_optimal = target, forecaster is None
+        forecaster = forecaster or Forecaster(Hold())
+        forecaster.with_pool = True
+        self._tracker = _FlownTracker.assembled(forecaster, self._controllers[0])
 
     def warm_up(self, starts: Sequence[Array]) -> None:
         """First calls are slow, so they are made on the ground."""
@@ -86,8 +89,8 @@ class Tracking:
         for tick in range(ticks + logbook.delay):
             time, state, true_state = tick / RATE, client.state(), client.true_state()
             sighting = self._target.sense(time, true_state)
-            if isinstance(self._forecaster, PlanReader):
-                self._forecaster.plan = sighting.plan
+            if self._is_optimal:
+                self._tracker.known_plan = sighting.plan
             for sample in sighting.samples:
                 self._tracker.observe(sample.time, sample.position)
             logbook.add(
@@ -134,12 +137,14 @@ class OffsetTarget:
         return Sighting(samples if time else samples[-1:], truth, plan)
 
 
-class _NamedForecaster(NamedTuple):
-    forecaster: Forecaster
+class _FlownTracker(Tracker):
+    known_plan: Array | None = None
+    """The target's own, which the method `optimal` takes for its forecast."""
 
-    def forecast(self, time: float, samples: Sequence[Sample], pursuer: Array | None) -> Forecast:
+    def _foresee(self, *arguments: Any) -> Forecast:
         with _errors_of("predictor"):
-            return self.forecaster.forecast(time, samples, pursuer)
+            forecast = super()._foresee(*arguments)
+        return forecast if self.known_plan is None else Forecast(self.known_plan)
 
 
 @contextlib.contextmanager

@@ -137,6 +137,17 @@ class Predictor(OnlineModule):
         self._check_started()
         return self._per_stream(self.calibration.radius)
 
+    def calibrate(self, coverage: float) -> None:
+        """Set the `coverage` of `radius()`, in mid-stream too."""
+        if self.calibration is not None:
+            self.calibration.allowed = 1 - coverage
+            return
+        calibration = ConformalRadius(coverage, self.dim, self.dt, self.stride, self.horizon)
+        self.calibration = calibration.to(self._anchor)._use_kernels(self.native)
+        self.__dict__.pop("_tree", None)
+        if self.guard._kept:
+            calibration._start_blank(len(self.guard.position))
+
     def position(self) -> Tensor:
         """The last position (..., dim): the reading, or its stand-in if that was missing or wild."""
         self._check_started()

@@ -10,10 +10,16 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.forecasting.resampler import SLOWEST_SENSOR
-from saloc_torch.forecasting.screen import Screen
 from saloc_torch.scoring.logbook import Decision, LiveLogbook
-from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, TICK, Forecast, Pool, Sample
+from saloc_torch.sightings import (
+    BRIDGED_INTERVALS,
+    LONGEST_BRIDGE,
+    SLOWEST_SENSOR,
+    TICK,
+    Forecast,
+    Pool,
+    Sample,
+)
 
 REACH = 0.2  # seconds each way, of the sightings that are smoothed into the target's truth
 LONGEST_WAIT = BRIDGED_INTERVALS * SLOWEST_SENSOR  # for the sightings after a tick
@@ -37,7 +43,6 @@ class Hindsight:
     def __init__(self, logbook: LiveLogbook, problem: MPCProblem) -> None:
         self._logbook, self._step = logbook, problem.step
         self._angles = np.isin(problem.pursuer.states, ("roll", "pitch", "yaw"))
-        self._screen = Screen(TICK)
         self._times: list[float] = []
         self._positions: list[Array] = []
         self._moments: deque[Moment] = deque()
@@ -45,9 +50,11 @@ class Hindsight:
         self._start, self._tick = math.nan, 0
 
     def add(self, moment: Moment, samples: Sequence[Sample]) -> None:
-        for time, position, _ in self._screen.passed(samples):
-            self._times.append(time)
-            self._positions.append(position + self._screen.offset)
+        """Take a command's moment, and the samples since the last that were no outliers."""
+        for time, position, _ in samples:
+            if not self._times or time > self._times[-1]:  # a new target's clock may trail the old one's
+                self._times.append(time)
+                self._positions.append(position)
         if not self._moments:
             self._start, self._pool = moment.time, moment.decision.forecast.pool
         since = moment.time - self._moments[-1].time if self._moments else 0.0

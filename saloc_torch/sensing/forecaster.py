@@ -109,6 +109,12 @@ class Forecaster:
                 except Exception as error:
                     self._set_aside(error)
 
+    def calibrate(self, coverage: float) -> None:
+        """From now on, give each forecast a radius that holds the target this share of the time."""
+        if self.predictor.calibration is None:
+            self._state["radius"] = np.zeros((len(self.streams), self.predictor.horizon))
+        self.predictor.calibrate(coverage)
+
     def reset(self, mask: np.ndarray) -> None:
         """Let these rows begin again, with nothing learned."""
         with self._without_graph():

@@ -56,6 +56,7 @@ class FusingForecaster(Forecaster):
             for row, fusion in self._fusions.items():
                 fused.streams[row].arrived += fusion.settled(np.broadcast_to(times, len(self.streams))[row])
                 self.streams[row].counts["late"] = fusion.late
+            fused.most_ticks = self.most_ticks
             fused.learn(times, pursuers)
 
     def read(self, times: Array | float, pursuers: Array | None = None) -> Forecast:
@@ -72,6 +73,11 @@ class FusingForecaster(Forecaster):
                 if radius is not None and fused.radius is not None:
                     radius[row] += shares[1:] * (fused.radius[row] - radius[row])
         return prompt._replace(reference=with_velocities(path, self.predictor.step), radius=radius)
+
+    def calibrate(self, coverage: float) -> None:
+        super().calibrate(coverage)
+        if self._fused:
+            self._fused.calibrate(coverage)
 
     def reset(self, mask: np.ndarray) -> None:
         super().reset(mask)
@@ -93,7 +99,6 @@ class FusingForecaster(Forecaster):
         # No tensor is ever written into, so the copy can share them.
         shared = {id(each): each for each in (*self.predictor.parameters(), *self.predictor.buffers())}
         twin = Forecaster(copy.deepcopy(self.predictor, shared), self._bridges)
-        twin.most_ticks = self.most_ticks
         twin.select(range(len(self.streams)), new=len(self.streams))
         return twin
 
@@ -143,7 +148,9 @@ class Fusion:
             while now - self._issued[0][0] > self._leads[-1] + 2 * LATEST:
                 self._issued.popleft()
         gained, moved = self._sums
-        shares = np.divide(gained, moved, out=np.full_like(moved, 0.5), where=moved > 0).clip(0, 1)
+        # Long forecasts are scored late, and until then go by the short ones.
+        overall = np.divide(gained.sum(0), moved.sum(0), out=np.ones(2), where=moved.sum(0) > 0)
+        shares = np.divide(gained, moved, out=overall * np.ones_like(moved), where=moved > 0).clip(0, 1)
         return prompt + np.einsum("lk,kij,lj->li", shares, self._directions, apart), shares[:, 0]
 
     def _merged(self, group: Sequence[Sample]) -> Sample | None:

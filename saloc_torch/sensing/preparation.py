@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import torch
 
+from saloc_torch.control.obstacles import Avoid
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.methods.build import OPTIMAL, build
@@ -85,6 +86,8 @@ def forecaster_for(
     if cautious and method.kind == "name" and method.name != OPTIMAL:
         method = replace(method, options={"coverage": COVERAGE} | method.options)
     forecaster = make_forecaster(method, seeds, problem.step, problem.horizon, device, dtype, bridges)
+    if forecaster and problem.avoid:
+        calibrate(forecaster, problem.avoid)
     if cautious and forecaster and forecaster.predictor.calibration is None:
         warnings.warn(
             f"{method.label} has no radius, so keep_away is a fixed margin. Give it a `coverage`, "
@@ -93,6 +96,12 @@ def forecaster_for(
             stacklevel=3,
         )
     return forecaster
+
+
+def calibrate(forecaster: Forecaster, avoid: Avoid | None) -> None:
+    """See that its forecasts have a radius, at the risk that `avoid` allows."""
+    if avoid or forecaster.predictor.calibration is None:
+        forecaster.calibrate(1 - avoid.risk if avoid else COVERAGE)
 
 
 def _warm_up(predictor: Predictor, rows: int) -> None:

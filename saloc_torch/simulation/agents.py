@@ -13,9 +13,9 @@ from saloc_torch.control.controller import Controller
 from saloc_torch.control.namespace import wrapped
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
-from saloc_torch.forecasting.inbox import numbers
 from saloc_torch.scoring.log import Entries
 from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sensing.inbox import numbers
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.world import Senses
 

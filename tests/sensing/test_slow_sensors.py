@@ -5,28 +5,16 @@ import pytest
 import torch
 
 from saloc_torch import forecast, make_predictor
-from saloc_torch.forecasting.forecasters import OnlineForecaster
-from saloc_torch.forecasting.resampler import Resampler
+from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sightings import Sample
 
 
 def fed(model, times, positions):
-    forecaster = OnlineForecaster(model)
+    forecaster = Forecaster(model)
     for time, position in zip(times, positions, strict=True):
-        forecaster.forecast(time, [Sample(time, position)], None)
+        forecaster.add(0, Sample(time, position))
+        forecaster.forecast(time)
     return model
-
-
-@pytest.mark.parametrize("rate", [5, 12.5, 30, 50, 120])
-def test_a_sample_counts_for_one_tick_and_the_spans_add_up(rate):
-    resampler, samplings = Resampler(0.02), []
-    for time in np.arange(0, 2, 1 / rate):
-        assert len(resampler.positions([Sample(time, np.zeros(3))])) == len(resampler.samplings)
-        samplings += resampler.samplings
-    spans = [each.span for each in samplings]
-    assert np.count_nonzero(spans) == pytest.approx(2 * min(rate, 50), abs=1)
-    assert sum(spans) == len(spans)
-    assert samplings[-1].interval == pytest.approx(max(1, 50 / rate), abs=0.05)
 
 
 @pytest.mark.parametrize("name", ["kalman-cv", "kalman-ca"])

@@ -1,1 +1,0 @@
-"""From timestamped sightings to the MPC's reference."""

@@ -1,0 +1,171 @@
+"""Named bodies that come and go, as the rows of one forecaster."""
+
+import math
+import warnings
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.errors import SalocError
+from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sensing.inbox import BACKLOG, Body, Sighting
+from saloc_torch.sensing.preparation import keeps_streams_apart
+from saloc_torch.sensing.stamps import Restamper
+from saloc_torch.sightings import TICK, Forecast, Sample
+
+MOST_BODIES = 256
+GONE = 4.0  # of the longest gap that is bridged: a body unseen for so long has left
+MANY_DROPPED, FEWEST_COUNTED = 0.25, 100
+SPARE_TICKS = 12  # that a call takes beyond those of the time since the last
+KEPT_SAMPLES = 2048  # of the target's, for a log that has not fetched them yet
+
+
+@dataclass
+class Member:
+    position: Array
+    flat: bool = False
+    seen: float = -math.inf
+    experience: int = 0
+    """How many sightings it has learned from, with those of the bodies that it started from."""
+    stamps: Restamper = field(default_factory=Restamper)
+
+
+class Roster:
+    """`members` are the forecaster's rows, in order. A newcomer starts from what the others learned."""
+
+    def __init__(self, forecaster: Forecaster) -> None:
+        self.forecaster = forecaster
+        self.members: dict[Body, Member] = {}
+        self.target: Body = None
+        """The body that is followed. It is never forgotten."""
+        self.height = math.nan
+        """Where a position in the plane is put."""
+        self.accepted: deque[Sample] = deque(maxlen=KEPT_SAMPLES)
+        """The target's samples that were no outliers."""
+        self._rows: dict[Body, int] = {}
+        self._left, self._added, self._is_checked = Counter[str](), 0, False
+        self._time, self._interval = -math.inf, math.inf
+        self._warned: set[str] = set()
+
+    @property
+    def target_row(self) -> int | None:
+        return self._rows.get(self.target)
+
+    @property
+    def counts(self) -> Counter[str]:
+        """How many sightings were `used`, `late` or `outliers`."""
+        return sum((stream.counts for stream in self.forecaster.streams), self._left)
+
+    def add(self, sightings: Sequence[Sighting], pursuer: Array | None) -> None:
+        """Pass sightings on, in the order of their arrival. `pursuer` says which are nearest."""
+        if math.isnan(self.height):
+            sightings = [each for each in sightings if len(each.position) == 3]
+        if new := {each.body: each for each in sightings if each.body not in self._rows}:
+            self._admit({body: Member(each.position) for body, each in new.items()}, pursuer)
+        for time, position, body, covariance in sightings:
+            if (row := self._rows.get(body)) is not None:
+                member = self.members[body]
+                member.position, member.flat = position, len(position) < 3
+                member.seen, member.experience = max(member.seen, time), member.experience + 1
+                position = np.append(position, self.height) if member.flat else position
+                self.forecaster.add(row, Sample(member.stamps.time_of(time, position), position, covariance))
+        for row, stream in enumerate(self.forecaster.streams):
+            stream.accepted = self.accepted if row == self.target_row else None
+        self._added += len(sightings)
+
+    def catch_up(self, sightings: Sequence[Sighting], pursuer: Array | None) -> None:
+        """Learn from these now, with no forecast."""
+        if sightings:
+            self.add(sightings, pursuer)
+            self._dismiss(time := max(each.time for each in sightings))
+            self.forecaster.most_ticks = math.inf
+            self.forecaster.learn(time, self._pursuers(pursuer))
+
+    def forecasts(self, time: float, pursuer: Array | None) -> dict[Body, Forecast]:
+        """Those of the bodies that are in the scene. What the predictor raises is raised here."""
+        forecaster, present, interval = self.forecaster, self._dismiss(time), time - self._time
+        kept_pace = min(interval, max(BACKLOG, self._interval))
+        forecaster.most_ticks, self._time, self._interval = SPARE_TICKS + kept_pace / TICK, time, interval
+        batch = forecaster.forecast(time, self._pursuers(pursuer))
+        if forecaster.failures:
+            errors, forecaster.failures = forecaster.failures, {}
+            raise next(iter(errors.values()))
+        if self._added >= FEWEST_COUNTED:
+            self._added = 0
+            self._warn_of_drops()
+        rows = ((body, self._rows[body]) for body in present)
+        return {body: batch.row(row) for body, row in rows if batch.status[row] != "waiting"}
+
+    def _pursuers(self, pursuer: Array | None) -> Array | None:
+        return None if pursuer is None else pursuer[None].repeat(len(self.forecaster.streams), 0)
+
+    def _dismiss(self, time: float) -> list[Body]:
+        """Forget the bodies that have left, but for one to pass on what was learned. Gives the others."""
+        staying = [
+            body
+            for (body, member), stream in zip(self.members.items(), self.forecaster.streams, strict=False)
+            if body == self.target or time - member.seen < GONE * stream.resampler.longest_bridge
+        ]
+        if len(self.members) > max(1, len(staying)):
+            self._seat(staying or [self._oldest_hand()], {})
+        return staying
+
+    def _admit(self, new: dict[Body, Member], pursuer: Array | None) -> None:
+        everyone = self.members | new
+        if len(everyone) > MOST_BODIES + (self.target in everyone):
+            self._warn("crowd", f"There are over {MOST_BODIES} bodies, so only the nearest are forecast.")
+            centre = (
+                everyone.get(self.target, next(iter(everyone.values()))).position
+                if pursuer is None
+                else pursuer
+            )
+            others = [body for body in everyone if body != self.target]
+            others.sort(key=lambda body: math.dist(everyone[body].position[:2], centre[:2]))
+            for body in others[MOST_BODIES:]:
+                del everyone[body]
+        staying, new = (
+            [body for body in self.members if body in everyone],
+            {body: new[body] for body in new if body in everyone},
+        )
+        if not self.members:  # the forecaster's first row is still free, and may be in mid-stream
+            first = next(iter(new))
+            self.members, self._rows, staying = {first: new.pop(first)}, {first: 0}, [first]
+        if new and not self._is_checked:
+            if not keeps_streams_apart(predictor := self.forecaster.predictor):
+                raise SalocError(
+                    f"{predictor.label} cannot follow several bodies, since its streams depend on each other "
+                    "or it has state outside keep(). saloc_torch.testing.check_predictor finds the cause."
+                )
+            self._is_checked = True
+        if new or len(staying) < len(self.members):
+            self._seat(staying, new)
+
+    def _seat(self, staying: list[Body], new: dict[Body, Member]) -> None:
+        teacher = self._oldest_hand()
+        for member in new.values():
+            member.experience = self.members[teacher].experience
+        for body in self.members.keys() - staying:
+            self._left += self.forecaster.streams[self._rows[body]].counts
+        self.forecaster.select([self._rows[body] for body in (*staying, *[teacher] * len(new))], len(new))
+        self.members = {body: self.members[body] for body in staying} | new
+        self._rows = {body: row for row, body in enumerate(self.members)}
+
+    def _oldest_hand(self) -> Body:
+        return max(self.members, key=lambda body: self.members[body].experience)
+
+    def _warn_of_drops(self) -> None:
+        counts = self.counts
+        if counts["late"] + counts["outliers"] > MANY_DROPPED * counts.total():
+            self._warn(
+                "drops",
+                f"Of {counts.total()} sightings, {counts['outliers']} were dropped as outliers, and "
+                f"{counts['late']} as too late. With several sensors, give each sighting its covariance.",
+            )
+
+    def _warn(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
