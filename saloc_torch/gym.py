@@ -20,9 +20,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError, check_count, check_switch, unknown_name
-from saloc_torch.experiments.parts import make_physics, make_script, swayed_by
+from saloc_torch.experiments.parts import make_physics, make_script
 from saloc_torch.experiments.run_settings import SimulationSettings
-from saloc_torch.scoring.columns import cost, place_and_error
+from saloc_torch.scoring.columns import cost, place_and_error, shadow_scores
 from saloc_torch.scoring.metrics import LOST_DISTANCE
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.agents import Observation, Spaces, finite
@@ -76,7 +76,7 @@ class Chases:
         self._mix = list(itertools.product(map(resolve, _listed(scenario)), offsets))
         scripts = [self._new_script(choice, 0) for choice in range(len(self._mix))]
         # What the seed cannot change is flown once, unless there is far more of it than there are worlds.
-        self._fixed = {choice: script for choice, script in enumerate(scripts) if not swayed_by(script)}
+        self._fixed = {choice: script for choice, script in enumerate(scripts) if not script.swayed_by}
         if len(self._fixed) > 4 * rows:
             self._fixed = {choice: script for choice, script in self._fixed.items() if script.track}
         repeated = list(self._fixed.values()) if len(self._fixed) <= 4 * rows else []
@@ -139,13 +139,11 @@ class Chases:
         return chase_frame(trails[:, 0], trails[:, 1], self._problem, self._world.ticks[row] / RATE)
 
     def _regret_so_far(self) -> Array:
-        world, size = self._world, self._states.shape[1]
+        world = self._world
         now, then = self._tick % len(self._truths), (self._tick + 1) % len(self._truths)
         self._truths[now] = world.truth
         self._known_for = np.where(np.isnan(world.truth[:, 0]), 0, self._known_for + 1)
-        state, command = world.shadow[:, :size], world.shadow[:, size:]
-        place = self._problem.follow.place(state, self._truths[then, :, None])[:, 0]
-        gained = self._costs[then] - cost(self._problem, state, place, command)
+        gained = self._costs[then] - shadow_scores(self._problem, world.shadow, self._truths[then])[0]
         self._regret += np.where(self._known_for > self._delay, gained, 0)
         return self._regret.copy()
 

@@ -68,7 +68,7 @@ def test_options_that_do_not_fit_are_refused(options, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "format 2; this version reads 1"),
+        ({"format": 3}, "format 3; this version reads 1"),
         ({"timing": {}}, "damaged"),
         ({"parameters": {"log_eta": torch.tensor(torch.nan)}}, "damaged"),
         ({"parameters": {}}, "parameter frequencies differs"),

@@ -45,6 +45,7 @@ def test_examples_run(example, capsys, monkeypatch):
         "docs/control.md",
         "docs/adaptive.md",
         "docs/forecasting.md",
+        "docs/policies.md",
         "docs/speed.md",
         "docs/tracker.md",
     ],

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from saloc_torch.control.controller import Controller
-from saloc_torch.control.follow import Follow
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.run_settings import (
     DEFAULT_DURATION,
@@ -19,11 +18,10 @@ from saloc_torch.predictors.registry import PREDICTORS
 from saloc_torch.sensing.preparation import batching, forecaster_for
 from saloc_torch.simulation.agents import Agent, MPCAgent, Policy, UsersAgent
 from saloc_torch.simulation.plants import make_plant
-from saloc_torch.simulation.scenarios import influences, lasting, make_scenario, track_of
+from saloc_torch.simulation.scenarios import lasting, make_scenario, track_of
 from saloc_torch.simulation.sensors import Sensor
-from saloc_torch.simulation.targets import BEHIND, Script, SimulatedTarget
+from saloc_torch.simulation.targets import Script, SimulatedTarget, start_offset
 from saloc_torch.simulation.world import Physics
-from saloc_torch.tracks.track import Track
 
 
 def make_script(scenario: Recipe, seed: int, settings: LoopSettings) -> Script:
@@ -35,16 +33,6 @@ def make_script(scenario: Recipe, seed: int, settings: LoopSettings) -> Script:
     if (lasts := lasting(flown, duration + ahead)) < duration + ahead:
         duration = lasts - ahead
     return Script(flown, duration, offset)
-
-
-def swayed_by(script: Script) -> set[str]:
-    """Which of "seed" and "pursuer" may change how its target moves."""
-    return set() if isinstance(script.motion, Track) else influences(script.motion)
-
-
-def start_offset(follow: Follow) -> tuple[float, float, float]:
-    """From a target's start to its pursuer's: the wanted place behind it, or without a distance, 0.3 m."""
-    return -follow.distance or BEHIND[0], 0.0, follow.height
 
 
 def make_sensor(settings: Any) -> Sensor:

@@ -1,6 +1,7 @@
 """Simulated runs, from settings to run folders: one, or a batch in one closed loop."""
 
 import contextlib
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,11 +10,14 @@ from typing import Any
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
-from saloc_torch.experiments.parts import batching_of, make_agent, make_physics, make_script, swayed_by
+from saloc_torch.experiments.parts import batching_of, make_agent, make_physics, make_script
 from saloc_torch.experiments.run_settings import RunSettings
+from saloc_torch.methods.checkpoint import SECTION, read_checkpoint, save_checkpoint
+from saloc_torch.methods.plugins import Spec
 from saloc_torch.methods.recipes import Recipe, resolve_method
+from saloc_torch.predictors.base import Predictor
 from saloc_torch.report.recorder import Recorder
-from saloc_torch.report.run_folder import Run, check_run_folder, read_run
+from saloc_torch.report.run_folder import PREDICTOR_FILE, Run, check_run_folder, read_run
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.closed_loop import ClosedLoop, Crew
 from saloc_torch.simulation.targets import Script
@@ -122,7 +126,7 @@ class Simulations:
         if not (script := self._shared.get((scenario, None)) or self._shared.get((scenario, seed))):
             script = make_script(scenario, seed, each.settings)
             _ = script.start  # a user's code, which may raise
-            if "pursuer" not in (swayed := swayed_by(script)):
+            if "pursuer" not in (swayed := script.swayed_by):
                 self._shared[scenario, seed if swayed else None] = script
         return script
 
@@ -149,11 +153,18 @@ class Simulation:
         method, scenario = resolve_method(settings.method), scenarios.resolve(settings.scenario)
         if settings.out:
             check_run_folder(settings.out, settings.overwrite, scenario.file or "")
+            if method.file and Path(method.file).resolve() == (settings.out / PREDICTOR_FILE).resolve():
+                raise SalocError(
+                    f"A run in {settings.out} would replace its own method. Choose another --out."
+                )
         self.settings = settings.model_copy(update={"method": method.spec, "scenario": scenario.spec})
         self._planned = Planned(self.settings, method, scenario)
         self._batch = Simulations([self._planned])
         self._raise_any_error()
         self.script = self._batch.scripts[self._planned]
+        forecaster = getattr(self._batch.crews[0].agent, "forecaster", None)
+        self._predictor: Predictor | None = forecaster and forecaster.predictor
+        self._saved_as = _description(method, self._predictor) if settings.save_predictor else None
 
     def run(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> Run:
         """Run the loop, telling `progress` the time reached. If it raises, the folder says why."""
@@ -162,9 +173,36 @@ class Simulation:
         )
         self._batch.run(lambda _: self.folder, progress, draw)
         self._raise_any_error()
-        forecaster = getattr(self._batch.crews[0].agent, "forecaster", None)
-        return replace(read_run(self.folder), predictor=forecaster and forecaster.predictor)
+        if self._predictor and self._saved_as:
+            try:
+                save_checkpoint(
+                    self.folder / PREDICTOR_FILE, self._saved_as, self._predictor, with_state=True
+                )
+            except (OSError, RuntimeError) as error:
+                raise SalocError(
+                    f"Cannot write {self.folder / PREDICTOR_FILE}: {error}. The run is kept."
+                ) from None
+        # What was made in inference mode could be neither trained nor loaded into.
+        return replace(read_run(self.folder), predictor=copy.deepcopy(self._predictor))
 
     def _raise_any_error(self) -> None:
         for error in self._batch.errors.values():
             raise error
+
+
+def _description(method: Recipe, predictor: Predictor | None) -> Spec:
+    """What a checkpoint must say for this learner to be made again."""
+    if predictor is None:
+        raise SalocError(f"{method.label} has no predictor to save.")
+    if method.objects:
+        raise SalocError(
+            f"{method.label} is a Python object, which no file can describe. Name its class as "
+            "file.py:Class, or keep the run's `predictor` yourself."
+        )
+    spec = (
+        read_checkpoint(Path(method.name))[SECTION]["method"] if method.kind == "checkpoint" else method.spec
+    )
+    spec = spec if isinstance(spec, dict) else {"name": spec}
+    return (
+        spec | {"coverage": round(1 - predictor.calibration.allowed, 12)} if predictor.calibration else spec
+    )

@@ -84,3 +84,6 @@ class OneRun(Settings):
 
 class RunSettings(SimulationSettings, OneRun):
     """A simulated run."""
+
+    save_predictor: bool = False
+    """Save the learner as predictor.ckpt in the folder. A run with that file as its method starts from it."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from saloc_torch.errors import MAX_BANK_NUMBERS, MAX_EXPERTS, SalocError, check_seed, unknown_name
 from saloc_torch.methods.checkpoint import SECTION, named_code, read_checkpoint
@@ -136,6 +137,16 @@ def load_checkpoint(path: Path, *, trust: bool = False, **common: Any) -> Predic
         )
     except SalocError as error:
         raise SalocError(f"{path} holds a method that cannot be made: {error}") from None
+    if "state" in saved:
+        try:
+            precise = any(getattr(value, "dtype", None) == torch.float64 for value in saved["state"].values())
+            (predictor.double() if precise else predictor).load_state_dict(saved["state"])
+        except RuntimeError as error:
+            cause = " ".join(str(error).split())[:200]
+            raise SalocError(
+                f"{path} does not fit this version of {method.name}, or these options. {cause}"
+            ) from None
+        return predictor
     parameters, stored = dict(predictor.named_parameters()), saved["parameters"]
     for key in sorted(parameters.keys() | stored.keys()):
         if key not in parameters or key not in stored or parameters[key].shape != stored[key].shape:

@@ -15,6 +15,7 @@ from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.registry import INHERITED
 
 CHECKPOINT_FORMAT = 1
+LEARNER_FORMAT = 2  # it also holds the `state`, which a reader of the first would pass over in silence
 SECTION = "saloc"  # beside Lightning's own keys, so that a Trainer's checkpoint is one of ours too
 FIELDS = {"method": str | dict, "seed": int, "timing": dict, "parameters": dict}
 
@@ -30,11 +31,16 @@ def describe(method: Spec, predictor: Predictor) -> dict[str, Any]:
     }
 
 
-def save_checkpoint(path: Path, method: Spec, predictor: Predictor) -> None:
-    """Write a checkpoint so that a reader finds the old one or the new, never a part."""
-    draft = path.with_name(f".{path.name}.draft")
+def save_checkpoint(path: Path, method: Spec, predictor: Predictor, with_state: bool = False) -> None:
+    """Write a checkpoint so that a reader finds the old one or the new, never a part.
+
+    `with_state` adds all that the predictor has learned from its stream.
+    """
+    draft, saved = path.with_name(f".{path.name}.draft"), describe(method, predictor)
+    if with_state:
+        saved |= {"format": LEARNER_FORMAT, "parameters": {}, "state": dict(predictor.state_dict())}
     with draft.open("wb") as file:
-        torch.save({SECTION: describe(method, predictor)}, file)
+        torch.save({SECTION: saved}, file)
     draft.replace(path)
 
 
@@ -44,10 +50,13 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     saved = content.get(SECTION) if isinstance(content, dict) else None
     if not isinstance(saved, dict):
         raise SalocError(f"{path} describes no method; it is not a checkpoint from `saloc tune`.")
-    if not isinstance(version := saved.get("format"), int) or version != CHECKPOINT_FORMAT:
-        raise SalocError(f"{path} has checkpoint format {version!r}; this version reads {CHECKPOINT_FORMAT}.")
+    if not isinstance(version := saved.get("format"), int) or not 1 <= version <= LEARNER_FORMAT:
+        raise SalocError(
+            f"{path} has checkpoint format {version!r}; this version reads 1 and {LEARNER_FORMAT}."
+        )
     if not (
         all(isinstance(saved.get(key), kind) for key, kind in FIELDS.items())
+        and (version == LEARNER_FORMAT) == isinstance(saved.get("state"), dict)
         and saved["timing"].keys() == set(INHERITED)
         and all(torch.is_tensor(value) and not value.isnan().any() for value in saved["parameters"].values())
     ):

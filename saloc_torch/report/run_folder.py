@@ -22,6 +22,7 @@ SUMMARY_FILE = "summary.json"
 FIGURE_FILE = "run.png"
 ANIMATION_FILE = "chase.gif"
 TABLES = ("trace", "scores", "experts", "timing", "obstacles", "flight")
+PREDICTOR_FILE = "predictor.ckpt"
 SUMMARY_TABLE_FILE = "summary.tex"
 DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, SUMMARY_TABLE_FILE, "run.pdf", "report.html")
 DRAWINGS += ("flight.pdf", "events.tex")
@@ -114,7 +115,13 @@ def check_run_folder(folder: Path, overwrite: bool, scenario: str = "") -> None:
 
 def clear_run(folder: Path) -> None:
     """Remove what a run wrote, and nothing that its user put beside it."""
-    for name in (SETTINGS_FILE, *DRAWINGS, *(f"{table}.csv" for table in TABLES), SUMMARY_FILE):
+    for name in (
+        SETTINGS_FILE,
+        PREDICTOR_FILE,
+        *DRAWINGS,
+        *(f"{table}.csv" for table in TABLES),
+        SUMMARY_FILE,
+    ):
         (folder / name).unlink(missing_ok=True)
     for events in folder.glob("events.out.tfevents.*"):
         events.unlink()

@@ -42,6 +42,13 @@ def cost(problem: MPCProblem, state: Array, place: Array, command: Array) -> Arr
     return np.asarray(problem.cost(state.T, place.T, command.T)).T  # type: ignore[arg-type]
 
 
+def shadow_scores(problem: MPCProblem, nodes: Array, truth: Array) -> tuple[Array, Array]:
+    """The cost and the tracking error of what `Shadow.step` gave, for the truth that it then followed."""
+    state, command = nodes[..., : len(problem.pursuer.states)], nodes[..., len(problem.pursuer.states) :]
+    place, error = place_and_error(problem, state, truth)
+    return cost(problem, state, place, command), error
+
+
 def motion(log: Log) -> Columns:
     vehicle = log.problem.pursuer
     columns = _named("pursuer", vehicle.states, log["state"]) | _named("target", MOTION, log["truth"])
@@ -121,9 +128,7 @@ def forecasting(log: Log) -> Columns:
 def regret(log: Log) -> Columns:
     """A tick counts if the pursuer's state and the target's whole next horizon are known."""
     problem, truth = log.problem, log["truth"]
-    state, command = np.split(log.later("shadow"), [len(problem.pursuer.states)], axis=2)
-    place, error = place_and_error(problem, state, truth)
-    shadow = cost(problem, state, place, command)
+    shadow, error = shadow_scores(problem, log.later("shadow"), truth)
     own = cost(problem, log["state"], place_and_error(problem, log["state"], truth)[0], _charged(log))
     counted = np.isfinite(own + log.future[..., 0, 0])
     ticks = log.so_far("regret ticks", counted)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.namespace import Values, bearing, direction, length, namespace
 from saloc_torch.errors import MAX_DURATION, SalocError, check_seed, check_within, unknown_name
 from saloc_torch.methods.plugins import Registry, accepted, check_options, copied, make
 from saloc_torch.methods.recipes import Recipe, resolve_scenario
@@ -191,12 +192,22 @@ class Adversarial(Scenario):
         self._speed, self._falloff, self._turn_every = speed, falloff, turn_every
         self._spread = (1 - evasion) * math.pi
 
+    def intent(self, time: float) -> tuple[float, float, float]:
+        """What `fleeing` needs of it at this time."""
+        leg = math.floor((time + ROUNDING) / self._turn_every)
+        return self._speed, self._falloff, self._spread * _draw(self.seed, leg)
+
     def reference(self, times: Array, target: Array, pursuer: Array) -> Array:
-        x, y = target[0] - pursuer[0], target[1] - pursuer[1]
-        leg = math.floor((times[0] + ROUNDING) / self._turn_every)
-        heading = math.atan2(y, x) + self._spread * _draw(self.seed, leg)
-        speed = self._speed * math.exp(-self._falloff * math.hypot(x, y))
-        return _straight(target[0], target[1], speed, heading, times - times[0])
+        return fleeing(np.array([self.intent(times[0])]), target[None], pursuer[None], times - times[0])[0]
+
+
+def fleeing(intents: Values, targets: Values, pursuers: Values, leads: Values) -> Values:
+    """The references (rows, len(leads), 6) of `Adversarial` targets at (rows, 3), as arrays or tensors."""
+    xp, away, (speed, falloff, angle) = namespace(targets), targets[:, :2] - pursuers[:, :2], intents.T
+    velocity = (speed * xp.exp(-falloff * length(away)))[:, None] * direction(bearing(away) + angle)
+    path = targets[:, None, :2] + leads[:, None] * velocity[:, None]
+    level = xp.zeros_like(path[..., :1])
+    return xp.concatenate((path, level + HEIGHT, level + velocity[:, None], level), -1)
 
 
 class Recorded(Scenario):

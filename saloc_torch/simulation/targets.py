@@ -10,15 +10,21 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
+from saloc_torch.control.follow import Follow
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.sightings import TICK, Sample
-from saloc_torch.simulation.scenarios import Recorded, Scenario, is_replayed
+from saloc_torch.simulation.scenarios import Adversarial, Recorded, Scenario, fleeing, influences, is_replayed
 from saloc_torch.simulation.sensors import CLOCK_SLACK, Sensor, Sensors
 from saloc_torch.tracks.track import Track
 
 RATE = round(1 / TICK)  # Hz
 BEHIND = (-0.3, 0.0, 0.0)
+
+
+def start_offset(follow: Follow) -> tuple[float, float, float]:
+    """From a target's start to its pursuer's: the wanted place behind it, or without a distance, 0.3 m."""
+    return -follow.distance or BEHIND[0], 0.0, follow.height
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,11 @@ class Script:
         if (start := np.asarray(self.motion.start(), dtype=float)).shape != (3,):
             raise SalocError(f"A scenario's start must have shape (3,), not {start.shape}.")
         return start
+
+    @property
+    def swayed_by(self) -> set[str]:
+        """Which of "seed" and "pursuer" may change how the target moves."""
+        return set() if isinstance(self.motion, Track) else influences(self.motion)
 
     @property
     def ticks(self) -> int:
@@ -94,6 +105,7 @@ class Targets:
         states, places, pursuers = self._states, self._states[:, :3].copy(), pursuers.copy()
         truth, flown = np.full((len(states), 6), np.nan), np.zeros(len(states), bool)
         references = np.zeros((len(states), len(self._leads), 6))
+        intents = {}
         for row, script in list(self._playing.items()):
             tick, scenario = self._ticks[row], script.motion
             self._ticks[row] += 1
@@ -101,6 +113,9 @@ class Targets:
                 motion, known = script.replay
                 references[row] = motion.take(tick + self._nodes, axis=0, mode="clip")
                 truth[row] = references[row, 0] if tick < len(known) and known[tick] else np.nan
+                continue
+            if type(scenario) is Adversarial:
+                intents[row] = scenario.intent(tick / RATE)
                 continue
             try:
                 references[row] = self._reference(
@@ -113,6 +128,11 @@ class Targets:
                     flown[row] = True
             except Exception as error:
                 self._fail(row, error)
+        if rows := list(intents):
+            references[rows] = fleeing(
+                np.array(list(intents.values())), places[rows], pursuers[rows], self._leads
+            )
+            flown[rows] = True
         self._references, self._flown = references, flown
         if self._controller and flown.any():
             commands = self._controller.command(

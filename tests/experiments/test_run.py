@@ -7,6 +7,7 @@ import time
 
 import numpy as np
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import saloc_torch
@@ -180,3 +181,36 @@ def test_overwriting_spares_other_tools_folders_and_the_runs_own_track(tmp_path)
     folder = quick_run(tmp_path / "run", method="hold", duration=0.2).folder
     with pytest.raises(SalocError, match="its own track"):
         quick_run(folder, method="hold", scenario=folder / "trace.csv", overwrite=True)
+
+
+@pytest.mark.slow
+def test_a_run_starts_from_the_learner_that_another_saved(tmp_path):
+    settings = {"scenario": "sinusoid", "dtype": "float64"}
+    first = quick_run(tmp_path / "first", method="paper", duration=6, save_predictor=True, **settings)
+    assert first.predictor.ticks == 350 and read_run(first.folder).predictor is None
+    file, settings["duration"] = first.folder / "predictor.ckpt", 3
+    torch.testing.assert_close(saloc_torch.make_predictor(file).predict(), first.predictor.predict())
+    saved, held, fresh = (
+        quick_run(tmp_path / str(index), method=method, **settings).summary["prediction_error"]
+        for index, method in enumerate((file, first.predictor, "paper"))
+    )
+    assert saved == pytest.approx(held) and saved < 0.9 * fresh
+    for method, out, cause in ((file, "first", "its own method"), (first.predictor, "b", "Python object")):
+        with pytest.raises(SalocError, match=cause):
+            quick_run(tmp_path / out, method=method, save_predictor=True, overwrite=True)
+
+
+def test_compensation_alone_takes_back_most_of_what_latency_costs(tmp_path):
+    prompt, late, compensated = (
+        quick_run(tmp_path / str(index), method="optimal", scenario="star", duration=2, **flags).summary[
+            "mean_cost"
+        ]
+        for index, flags in enumerate(({}, {"latency": 0.2}, {"latency": 0.2, "compensate": True}))
+    )
+    assert prompt < compensated < late
+
+
+def test_a_label_may_hold_a_newline_and_a_comma(tmp_path):
+    experts = [{"name": "hold", "label": 'a\nb,"c'}, "kalman-cv"]
+    run = quick_run(tmp_path, method={"name": "hedge", "experts": experts}, duration=0.3)
+    assert run.tables["experts"]['weight/a\nb,"c'][0] == 0.5

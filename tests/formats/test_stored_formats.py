@@ -57,3 +57,8 @@ def test_network_1_gives_its_forecast():
         model.update([0, 0.04 * tick])
     ahead = model.expert_forecasts()[model.expert_names.index("network")] - model.position()
     assert ahead[-1].tolist() == pytest.approx([0, 0.6], abs=0.02)
+
+
+def test_a_checkpoint_2_goes_on_from_what_it_learned():
+    model = make_predictor(SAMPLES / "checkpoint_2.ckpt")
+    assert (model.ticks, model.predict()[-1, 0].item()) == (30, pytest.approx(0.39053, abs=1e-5))

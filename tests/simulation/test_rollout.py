@@ -8,8 +8,8 @@ from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel, rk4
 from saloc_torch.errors import SalocError
+from saloc_torch.experiments.run import RunSettings, Simulation
 from saloc_torch.predictors.filters.hold import Hold
-from saloc_torch.sightings import with_velocities
 from saloc_torch.simulation.rollout import Rollout
 
 SHORT = {"dt": 0.05, "step": 0.1, "horizon": 2}
@@ -74,46 +74,40 @@ def test_gradcheck_through_a_short_closed_loop_that_saturates():
     assert 0 < (pursuits[0].commands[..., :2].abs() == 0.25).double().mean() < 1
 
 
-def test_gives_the_mpc_the_closed_loops_reference(monkeypatch):
-    mpc, references = DifferentiableMPC(), []
-    solve = mpc.solve
-    monkeypatch.setattr(
-        mpc, "solve", lambda *given, **more: references.append(given[1]) or solve(*given, **more)
+@pytest.mark.slow
+def test_chases_scenarios_and_counts_regret_as_runs_do(tmp_path):
+    rows = np.column_stack((0.02 * np.arange(120), weave(120, 0.02)[0, :, :3]))
+    scenarios, flags = (
+        ["adversarial", "star", rows, "lemniscate-adversarial"],
+        {"latency": 0.04, "compensate": True},
     )
-    truth = weave(8, 0.02)[:1].double()
-    Rollout(saloc_torch.make_predictor("kalman-ca").double(), mpc, torch.zeros(1, 9).double()).follow(
-        truth[..., :3], truth
-    )
-    reference = references[-1][0].numpy()
-    np.testing.assert_allclose(reference, with_velocities(reference[:, :3], 0.1), atol=1e-9)
+    model, mpc = saloc_torch.make_predictor("kalman-ca").double(), DifferentiableMPC().double()
+    rollout = Rollout.on(scenarios, model, mpc, latency=[0.04] * 4, compensate=0.04, device="cpu")
+    with torch.no_grad():
+        states = torch.cat([rollout.chase(0.7).states for _ in range(2)], dim=1)
+    for seed, scenario in enumerate(scenarios):
+        settings = {"method": "kalman-ca", "duration": 1.4, "dtype": "float64", "out": tmp_path / str(seed)}
+        run = Simulation(RunSettings(scenario=scenario, seed=seed, **settings, **flags)).run(draw=False)
+        trace = run.tables["trace"]
+        # A run takes one step of the solver a tick, where the rollout converges.
+        np.testing.assert_allclose(states[seed, :, :3].T, [trace[f"pursuer_{x}"] for x in "xyz"], atol=5e-3)
+        np.testing.assert_allclose(rollout.truth[seed, :, 0], trace["target_x"][35:], atol=5e-3)
+        assert rollout.regret[seed].item() == pytest.approx(
+            run.tables["scores"]["regret"][19], rel=0.02, abs=0.05
+        )
 
 
-def test_follows_as_saloc_run_does(tmp_path):
-    np.savetxt(
-        tmp_path / "weave.csv",
-        np.column_stack((0.02 * np.arange(120), weave(120, 0.02)[0, :, :3])),
-        delimiter=",",
-        header="t,x,y,z",
-        comments="",
-    )
-    from saloc_torch.experiments.run import RunSettings, Simulation
+def test_gradients_pass_through_a_target_that_flees():
+    def target_x(shift):
+        rollout = Rollout.on(["adversarial"], Hold().double(), DifferentiableMPC().double(), regret=False)
+        rollout.state = rollout.state + shift * torch.eye(9)[1]
+        rollout.chase(0.08)
+        return rollout.truth[0, -1, 3]
 
-    settings = {"method": "kalman-ca", "noise": 0, "duration": 1, "dtype": "float64", "out": tmp_path / "run"}
-    trace = (
-        Simulation(RunSettings(scenario=str(tmp_path / "weave.csv"), **settings))
-        .run(draw=False)
-        .tables["trace"]
-    )
-
-    def columns(prefix):
-        return torch.tensor(np.stack([trace[name] for name in trace if name.startswith(prefix)], 1))[None]
-
-    truth, states = columns("target_"), columns("pursuer_")
-    rollout = Rollout(saloc_torch.make_predictor("kalman-ca").double(), DifferentiableMPC(), states[:, 0])
-    pursuit = rollout.follow(truth[..., :3], truth)
-    # The run takes one step of the solver a tick, where the rollout converges.
-    torch.testing.assert_close(pursuit.states[..., :3], states[..., :3], rtol=0, atol=2e-3)
-    assert pursuit.costs.mean().item() == pytest.approx(trace["cost"].mean(), rel=0.01)
+    shift = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(target_x(shift), shift)
+    assert abs(slope) > 1e-3
+    assert slope.item() == pytest.approx((target_x(1e-4) - target_x(-1e-4)).item() / 2e-4, rel=1e-3)
 
 
 def test_detach_cuts_the_graph_and_changes_no_value():
@@ -148,6 +142,8 @@ def test_the_plant_may_differ_from_the_model_and_an_unsolved_pursuer_hovers():
 def test_parts_that_do_not_fit_are_refused():
     with pytest.raises(SalocError, match="horizon=5, but the MPC needs 10"):
         Rollout(saloc_torch.make_predictor("hold", horizon=5), DifferentiableMPC(), torch.zeros(1, 9))
+    with pytest.raises(SalocError, match=r"ends, or has a gap, at 0\.5 s"):
+        Rollout.on([[[0, 0, 0], [0.25, 0.1, 0], [0.5, 0.2, 0]]], Hold(), DifferentiableMPC()).chase(1)
     with pytest.raises(SalocError, match="observed must be"):
         Rollout(saloc_torch.make_predictor("hold"), DifferentiableMPC(), torch.zeros(1, 9)).follow(
             torch.zeros(1, 4, 3), torch.zeros(1, 5, 6)

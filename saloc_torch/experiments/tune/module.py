@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.experiments.parts import start_offset
 from saloc_torch.experiments.tune.data import Clip
 from saloc_torch.experiments.tune.settings import DescentSettings
 from saloc_torch.methods.build import OPTIMAL, build
@@ -24,6 +23,7 @@ from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.rollout import Pursuit, Rollout
+from saloc_torch.simulation.targets import start_offset
 
 RANDOM_FEATURES = ("frequencies", "phases")
 HYPERPARAMETER_PREFIXES = ("log_", "logit_")

@@ -68,16 +68,7 @@ class MPCTuner(Tuner):
         self._draws = qmc.LatinHypercube(5, seed=random).random(len(batch.observed))
         scales = self._spread.noise * self._draws[:, 3, None, None] ** NOISE_SKEW
         noise = batch.observed.new_tensor(scales * random.normal(size=batch.observed.shape))
-        self._soften(self.mpc.problem.softening(scales.ravel()).tolist())
-        try:
-            yield from super().window_losses(batch._replace(observed=batch.observed + noise))
-        finally:
-            self._soften(1.0)
-
-    def _soften(self, factors: Any) -> None:
-        """As a Tracker would, once it had measured each stream's noise."""
-        scaled: Any = self.mpc.parametrizations
-        scaled.command_weights[0].rows = scaled.change_weight[0].rows = factors
+        return super().window_losses(batch._replace(observed=batch.observed + noise))
 
     def rollout(self, batch: Clip) -> Rollout:
         problem, spread = self.mpc.problem, self._spread
@@ -109,9 +100,7 @@ class _Scaled(nn.Module):
         self.log_factor = nn.Parameter(torch.zeros(len(names)))
         self._shared = [names.index(ALIKE[name] if ALIKE.get(name) in names else name) for name in names]
         self._free = [float(name not in FIXED) for name in names]
-        self.rows: Any = 1.0
-        """A further factor, or one for each stream."""
 
     def forward(self, weights: Tensor) -> Tensor:
         factors = (self.log_factor[self._shared] * weights.new_tensor(self._free)).exp().view_as(weights)
-        return torch.tensordot(weights.new_tensor(self.rows), weights * factors, dims=0)
+        return weights * factors
