@@ -24,7 +24,7 @@ def main() -> int:
         print(flight.describe())
         if not settings.yes and input("Take off? [y/N] ") != "y":
             return 1
-        run = flight.fly(show=print)  # arms, takes off, tracks, lands and disarms
+        run = flight.fly(show=print)  # arms, takes off, tracks and lands
 
     summary = run.summary
     print(f"{summary['status']}: tracking error {summary['tracking_error']} m, regret {summary['regret']}.")

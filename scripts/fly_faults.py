@@ -203,7 +203,8 @@ class WorstTrial(Trial):
         name, flight = hard_flight(number, self._world)
         event, delay = worst_moments(number)[moment]
         self.about, self._is_manoeuvring = f"{name}, {MOMENTS[moment]}: ", event == "Tracking."
-        self._schedule(*self._random.choices(WORST_FAULTS, WORST_ODDS), self._world.drones[0], event, delay)
+        (fault,) = self._random.choices(WORST_FAULTS, WORST_ODDS)
+        self._schedule(fault, self._world.drones[0], event, delay)
         return flight
 
 

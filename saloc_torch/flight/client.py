@@ -17,7 +17,7 @@ from saloc_torch.scoring.metrics import Row
 
 
 class GuardianClient:
-    """The guardian sets the pace. Its methods raise EOFError once the flight has ended."""
+    """Gets states at the guardian's pace, and proposes commands. It raises EOFError once the flight has ended."""
 
     view: View
     """What the guardian knows at this tick."""

@@ -1,5 +1,7 @@
 """A whole flight in its report: from arming to landing, of which the run's figure shows only the tracking."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -15,7 +17,7 @@ from saloc_torch.report.surroundings import draw_obstacles
 DRONES = {"pursuer": COLOURS[0], "target": COLOURS[1]}
 # Each panel against time: the column of flight.csv, and its label.
 PANELS = {"z": "height (m)", "battery": "battery (V)", "state_age": "age of\nthe state (s)"}
-LIMIT_STYLE = {"color": COLOURS[-1], "linestyle": "--", "linewidth": 0.8}
+LIMIT_STYLE: dict[str, Any] = {"color": COLOURS[-1], "linestyle": "--", "linewidth": 0.8}
 CROWDED = 0.04  # of the flight's duration; events that are nearer share a label
 NOTE = (
     "Positions are the drone's own estimate. The numbers mark the events in the table below, and dots mark "

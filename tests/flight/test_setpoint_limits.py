@@ -63,6 +63,12 @@ def test_a_target_that_outclimbs_the_drone_does_not_shake_it_out_of_the_air(worl
     drone.assert_landed()
 
 
+def test_a_drone_that_is_lighter_than_its_least_thrust_still_lands(world):
+    drone = world.add_drone(mass_error=-0.15)
+    world.fly(drone, scenario=rush((0, 0, 0.4), (0, 0, 0.5), 1), duration=0.2, mpc={"min_thrust": 0.26})
+    drone.assert_landed()
+
+
 def test_a_least_thrust_holds_in_the_air_and_not_on_the_ground(world):
     drone = world.add_drone()
     outcome = world.fly(

@@ -1,4 +1,4 @@
-"""The record of a whole flight, from arming to disarming, of which the trace is only the tracking."""
+"""The record of a whole flight, from arming to landing, of which the trace is only the tracking."""
 
 import contextlib
 import math

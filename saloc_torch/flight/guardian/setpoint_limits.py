@@ -19,6 +19,7 @@ CATCHING_UP = 0.2  # seconds after a fade, in which the states that it held up a
 HELD = SHORT_FADE + CATCHING_UP
 # Of the weight. With no thrust the firmware lets go of the attitude, and with little it stops a motor.
 LEAST_LIFT = 0.5
+SINKING_LIFT = 0.95  # a higher `min_thrust`, on a drone that is lighter than was thought, would keep it up
 SOFT_TOUCHDOWN = 0.8  # m/s
 LEAST_ROOM = 0.01  # m, for a drone that is at the fence or past it
 LEAST_BRAKING = 0.3  # m/s², for a drone that can hardly lift itself
@@ -50,7 +51,7 @@ class SetpointLimits:
         ground: float | None = None,
     ) -> None:
         self._state, self._model, self._problem = state, model, problem
-        self._least = max(LEAST_LIFT * GRAVITY, problem.min_thrust / model.mass)
+        self._least = min(max(LEAST_LIFT * GRAVITY, problem.min_thrust / model.mass), SINKING_LIFT * GRAVITY)
         self._most = max(problem.max_thrust / model.mass, self._least)
         unpowered = np.array(model.push) - (0, 0, GRAVITY)
         # A new tilt takes hold one attitude lag from now.
