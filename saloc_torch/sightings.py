@@ -1,6 +1,6 @@
 """What is known of a target and expected of it, and the beat at which that is learned and scored."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -31,6 +31,16 @@ class Pool(NamedTuple):
     weights: Array
     paths: Array
     """Each expert's positions (experts, horizon + 1, 3), from now on."""
+    bound: Any = None
+    """On its regret against its best expert, if it has one."""
+    drawn: Any = None
+    """The number of the expert whose forecast it gives, if it draws one."""
+    set_aside: Any = None
+    """If any experts are, the causes by their names."""
+
+    def indexed(self, index: int | None) -> "Pool":
+        """One row of a batch's; or by None, a batch of one."""
+        return Pool(self.names, *(None if part is None else np.asarray(part)[index] for part in self[1:]))  # type: ignore[arg-type]
 
 
 class Forecast(NamedTuple):
@@ -42,6 +52,8 @@ class Forecast(NamedTuple):
     """The uncertainty (horizon,) of the positions after the first."""
     pool: Pool | None = None
     status: Any = "tracking"
+    logged: Mapping[str, Any] | None = None
+    """What the predictor has given to `log` since the last forecast; NaN in a row for which it has not."""
 
     @classmethod
     def along(
@@ -61,9 +73,11 @@ class Forecast(NamedTuple):
         return cls(with_velocities(path, step), radius, pool, status)
 
     def row(self, row: int) -> "Forecast":
-        pool = self.pool and self.pool._replace(weights=self.pool.weights[row], paths=self.pool.paths[row])
         radius = None if self.radius is None else self.radius[row]
-        return Forecast(self.reference[row], radius, pool, self.status[row])
+        logged = self.logged and {name: values[row] for name, values in self.logged.items()}
+        return Forecast(
+            self.reference[row], radius, self.pool and self.pool.indexed(row), self.status[row], logged
+        )
 
 
 def standing(position: Array, horizon: int) -> Array:

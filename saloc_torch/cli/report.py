@@ -38,7 +38,7 @@ POSITIONAL = "folder"
 
 
 def main(settings: ReportSettings) -> int:
-    from saloc_torch.experiments.reproduce.plan import MAIN_PART
+    from saloc_torch.experiments.reproduce.plan import MAIN_PART, THEORY_PART
     from saloc_torch.report.animation import save_animation
     from saloc_torch.report.benchmark_folder import SCORES_FILE
     from saloc_torch.report.benchmark_page import write_benchmark_page
@@ -51,7 +51,7 @@ def main(settings: ReportSettings) -> int:
 
     folder, out = settings.folder, settings.out
     width = float({"column": COLUMN_WIDTH, "page": PAGE_WIDTH}.get(str(settings.width), settings.width))
-    marks = (SETTINGS_FILE, f"{MAIN_PART}/{PLAN_FILE}")
+    marks = (SETTINGS_FILE, f"{MAIN_PART}/{PLAN_FILE}", f"{THEORY_PART}/{PLAN_FILE}")
     if out and out.resolve() != folder.resolve() and any((out / mark).exists() for mark in marks):
         raise SalocError(f"{out} holds other results, whose report this would replace. Choose another --out.")
     if (folder / PLAN_FILE).exists():
@@ -69,6 +69,11 @@ def main(settings: ReportSettings) -> int:
 
         write_claims_page(folder, width, out)
         print(f"Report: {(out or folder) / REPORT_FILE}")
+        return 0
+    if (folder / THEORY_PART / PLAN_FILE).exists():
+        from saloc_torch.experiments.reproduce.theory import write_theory_page
+
+        print(*write_theory_page(folder, width, out), f"Report: {(out or folder) / REPORT_FILE}", sep="\n")
         return 0
     run = read_run(folder)
     terminal.show_result(run.summary, run.folder)

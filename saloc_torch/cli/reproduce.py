@@ -10,16 +10,26 @@ SETTINGS = ReproduceSettings
 def main(settings: ReproduceSettings) -> int:
     from saloc_torch.experiments.compare.comparison import Comparison
     from saloc_torch.experiments.folders import new_folder
-    from saloc_torch.experiments.reproduce.page import PARTS, write_claims_page
+    from saloc_torch.experiments.reproduce import theory
+    from saloc_torch.experiments.reproduce.page import write_claims_page
 
-    folder = settings.out or new_folder("reproduce")
-    if folder.is_file() or (folder.exists() and any(folder.iterdir()) and not (folder / PARTS[0]).is_dir()):
-        raise SalocError(f"{folder} exists, and is not a reproduction. Choose another --out.")
-    for comparison in [Comparison(part) for part in comparisons(settings, folder).values()]:
-        carry_out(comparison, draw=not settings.quick)
-    for form, claims in write_claims_page(folder).items():
-        if not settings.quick:
+    folder = settings.out or new_folder("theory" if settings.theory else "reproduce")
+    parts = (theory.comparisons if settings.theory else comparisons)(settings, folder)
+    if folder.is_file() or (
+        folder.exists() and any(folder.iterdir()) and not (folder / next(iter(parts))).is_dir()
+    ):
+        kind = "a reproduction of the theory" if settings.theory else "a reproduction"
+        raise SalocError(f"{folder} exists, and is not {kind}. Choose another --out.")
+    for comparison in [Comparison(part) for part in parts.values()]:
+        carry_out(comparison, draw=not (settings.quick or settings.theory))
+    if settings.theory:
+        lines = theory.write_theory_page(folder)
+    else:
+        lines = []
+        for form, claims in write_claims_page(folder).items():
             held = sum(claim.verdict.startswith("holds") for claim in claims)
-            print(f"{held} of the paper's {len(claims)} claims hold against its rivals as {form}.")
+            lines.append(f"{held} of the paper's {len(claims)} claims hold against its rivals as {form}.")
+    if not settings.quick:
+        print(*lines, sep="\n")
     print(f"Report: {folder / 'report.html'}")
     return 0

@@ -11,6 +11,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
+from saloc_torch.report.run_folder import caveats
 from saloc_torch.tracks.track import Track
 
 FIGURES = {
@@ -24,6 +25,8 @@ FIGURES = {
     "coverage": ("inside the radius", "{:.1%}"),
     "mean_cost": ("mean cost", "{:.3f}"),
     "regret": ("regret", "{:.1f}"),
+    "expert_regret": ("expert regret", "{:.2f} m"),
+    "expert_regret_bound": ("its bound", "{:.2f} m"),
     "solver_failures": ("failed solves", "{}"),
     "step_ms_median": ("median step", "{:.2f} ms"),
 }
@@ -64,6 +67,8 @@ def show_result(summary: Mapping[str, Any], folder: Path) -> None:
     outcome = f"{summary['status']} after {summary.get('duration', 0):g} s. {summary['reason']}".rstrip()
     print(f"{summary['method']} on {summary['scenario']}: {outcome}")
     show_figures(summary)
+    for caveat in caveats(summary):
+        warn(caveat)
     show_tensorboard(folder)
 
 

@@ -160,6 +160,8 @@ class Predictor(OnlineModule):
         """
         if self._is_logging:
             values, streams = _like(value, self._anchor).detach().flatten(), math.prod(self.stream_shape)  # type: ignore[arg-type]
+            if not isinstance(name, str) or name in ("", "t"):
+                raise SalocError(f"{self.label} cannot log under the name {name!r}.")
             if len(values) not in (1, streams):
                 raise SalocError(
                     f"{self.label} logs {len(values)} numbers as {name!r}, for {streams} streams."

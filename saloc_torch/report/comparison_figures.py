@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from saloc_torch.arrays import Array
-from saloc_torch.report.run_figure import draw_paths, draw_weights
+from saloc_torch.report.regret import recent_mean
+from saloc_torch.report.run_figure import RECENT, draw_paths, draw_weights, mark_switches, shown_regret
 from saloc_torch.report.run_folder import Run
 from saloc_torch.report.statistics import Results, margin
 from saloc_torch.report.style import (
@@ -34,15 +35,19 @@ Curves = dict[str, Array]
 
 
 def running_averages(run: Run) -> Curves:
-    """`t`, and each of CURVES as its mean from the start, at a few hundred times up to the run's end."""
+    """`t`, and each of CURVES as its mean from the start, at a few hundred times up to the run's end.
+
+    Where the target switches, they are means over the last seconds, which show how a method recovers.
+    """
     trace, scores = run.tables["trace"], run.tables["scores"]
     ticks = np.unique(np.linspace(0, len(scores["t"]) - 1, CURVE_POINTS).astype(int))
-    curves = {"t": scores["t"][ticks], "average_regret": scores["average_regret"][ticks]}
-    for name, table in (("tracking_error", trace), ("prediction_error", scores)):
-        known = np.isfinite(table[name])
-        with np.errstate(invalid="ignore"):
-            curves[name] = (np.where(known, table[name], 0).cumsum() / known.cumsum())[ticks]
-    return curves
+    span = RECENT if run.summary.get("switch_times") else math.inf
+    means = {
+        "tracking_error": recent_mean(trace["tracking_error"], span),
+        "prediction_error": recent_mean(scores["prediction_error"], span),
+        "average_regret": shown_regret(run),
+    }
+    return {name: values[ticks] for name, values in ({"t": scores["t"]} | means).items()}
 
 
 def overview_figure(results: Results) -> Figure:
@@ -136,5 +141,6 @@ def weights_figure(runs: Mapping[str, Run]) -> Figure:
     colours: dict[str, str] = {}
     for axes, (method, run) in zip(grid, runs.items(), strict=True):
         draw_weights(axes, run.tables["experts"], colours)
+        mark_switches(axes, run)
         axes.set(title=wrapped(method, 2), xlabel="time (s)")
     return figure

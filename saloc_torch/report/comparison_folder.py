@@ -73,4 +73,6 @@ def as_csv(rows: Sequence[Result], first: Sequence[str] = ()) -> str:
 
 def _plain(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets the quote that marks it as text."""
+    if isinstance(value, dict):
+        value = "; ".join(f"{key}: {part}" for key, part in value.items())
     return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) else value

@@ -6,6 +6,7 @@ from pathlib import Path
 from saloc_torch.report import comparison_figures as figures
 from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.report.page import Page
+from saloc_torch.report.run_figure import RECENT, mark_switches
 from saloc_torch.report.run_folder import SETTINGS_FILE, Run, read_run, slug
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, paper_style
@@ -54,7 +55,9 @@ def write_comparison_page(folder: Path, width: float = PAGE_WIDTH, out: Path | N
 
 
 def add_unfinished(page: Page, results: Results) -> None:
-    """List the runs that failed, diverged or are missing, if there are any."""
+    """List the runs that failed, diverged or are missing, and any caveats on the others."""
+    if lines := results.caveats():
+        page.table("Caveats", ["what happened"], [[Cell(line, "flagged")] for line in lines], numbers=False)
     if results.unfinished:
         rows = [
             [row["method"], row["scenario"], str(row["seed"]), Cell(row["status"], "flagged"), row["reason"]]
@@ -128,12 +131,19 @@ def _add_scenario(page: Page, folder: Path, results: Results, scenario: str, ste
     if not any(curves.values()):
         return
     page.add("heading", scenario)
+    first = next(iter(shown.values()))
     note = (
-        f"Each curve is an average from the start of the run, drawn as {results.spread}. Its right end is "
-        "the table's value. The opening or a wide band may run off the axes. On the log axes of errors, "
-        "a band that holds zero always does."
+        f"Each curve is a mean over the last {RECENT:g} s. Dotted lines mark the switches."
+        if first.summary.get("switch_times")
+        else "Each curve is an average from the start of the run, so its right end is the table's value."
+    ) + (
+        f" It is drawn as {results.spread}. The opening or a wide band may run off the axes. On the log axes "
+        "of errors, a band that holds zero always does."
     )
-    page.figure(figures.curves_figure(curves), f"{stem}-curves.pdf", f"Errors and regret on {scenario}", note)
+    figure = figures.curves_figure(curves)
+    for axes in figure.axes:
+        mark_switches(axes, first)
+    page.figure(figure, f"{stem}-curves.pdf", f"Errors and regret on {scenario}", note)
     seed = f"Seed {results.cells[next(iter(shown)), scenario][0]['seed']}"
     note = f"{seed}, from above. All panels have one scale, and a dot marks each start."
     page.figure(figures.paths_figure(shown), f"{stem}-paths.pdf", f"Paths on {scenario}", note)

@@ -35,11 +35,20 @@ MEANS = {
     "predict_ms": "step_time/predict_ms",
     "control_ms": "step_time/control_ms",
 }
-TOTALS = {"regret": "regret/total", "average_regret": "regret/average", "solver_failures": "solver/failures"}
+TOTALS = {
+    "regret": "regret/total",
+    "average_regret": "regret/average",
+    "solver_failures": "solver/failures",
+    "expert_regret": "regret/expert",
+    "expert_regret_bound": "regret/expert_bound",
+    "drawn_expert": "expert_drawn/number",
+}
 # TensorBoard sorts groups by name and opens the first two, so this one must come before all others.
 BY_SECOND = {
     "regret": "by_second/regret",
     "average_regret": "by_second/average_regret",
+    "expert_regret": "by_second/expert_regret",
+    "expert_regret_bound": "by_second/expert_regret_bound",
     "tracking_error": "by_second/tracking_error",
     "prediction_error": "by_second/prediction_error",
 }
@@ -49,6 +58,7 @@ DASHBOARD = {
     "Average regret per tick": BY_SECOND["average_regret"],
     "Tracking error (m)": BY_SECOND["tracking_error"],
     "Prediction error (m)": BY_SECOND["prediction_error"],
+    "Regret against the best expert, and any bound (m)": BY_SECOND["expert_regret"],
     "Expert weights": f"{WEIGHT_BY_SECOND}/",
 }
 
@@ -99,7 +109,7 @@ class EventLog:
         at, values = _ticks(rows), np.array([rows[column] for column in tags])
         firsts = np.flatnonzero(np.diff(at // ticks, prepend=-1))
         lasts, known = np.append(firsts[1:], len(at)) - 1, ~np.isnan(values)
-        totals = np.array([[column in TOTALS] for column in tags])
+        totals = np.array([[column in TOTALS and table != "logged"] for column in tags])
         with np.errstate(invalid="ignore", over="ignore"):
             sums, counts = (
                 np.add.reduceat(part, firsts, 1) for part in (np.where(known, values, 0), 1 * known)
@@ -129,6 +139,8 @@ def _ticks(rows: Table) -> np.ndarray:
 
 def _tags(table: str, ticks: int, columns: Collection[str]) -> dict[str, str]:
     """The tag of each column that has one, for windows of this many ticks."""
+    if table == "logged":
+        return {column: f"logged/{column}" for column in columns if column != "t" and ticks == WINDOW_TICKS}
     if table == "experts" and ticks == WINDOW_TICKS:
         return {column: f"expert_{column}" for column in columns if column != "t"}
     if table == "experts":

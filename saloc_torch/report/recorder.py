@@ -25,10 +25,11 @@ from saloc_torch.report.run_folder import (
     UNFINISHED,
     write_whole,
 )
-from saloc_torch.scoring.metrics import Row, Summary, Table
+from saloc_torch.scoring.metrics import FACTS, Row, Summary, Table
 from saloc_torch.settings import Settings
 
 FLUSH_INTERVAL = 0.2  # seconds
+GOING_ON = {"status": UNFINISHED, "reason": "The run is going on, or was killed."}
 _version = functools.cache(importlib.metadata.version)
 
 
@@ -53,6 +54,7 @@ class Recorder:
         self._path, text = folder.absolute(), settings.to_yaml()
         self._about = {"format": RUN_FORMAT, "version": _version("saloc-torch"), **about}
         self._about["repeatable"] = settings.repeatable
+        self._about["experts_set_aside"] = {}
         self._queued: deque[tuple[str, Row]] = deque()
         self._headers: dict[str, list[str]] = {}
         self._summary = Summary()
@@ -60,7 +62,7 @@ class Recorder:
         self._claim = Claim(folder, RUN, overwrite)
         try:
             run_folder.clear_run(folder)
-            self._write_summary({"status": UNFINISHED, "reason": "The run is going on, or was killed."})
+            self._write_summary(GOING_ON)
             write_whole(folder / SETTINGS_FILE, text)
             self._events = EventLog(self._path, text)
         except OSError as error:
@@ -119,6 +121,9 @@ class Recorder:
             table, rows = self._queued.popleft()
             queued[table].append(rows)
         try:
+            for facts in queued.pop(FACTS, ()):
+                self._about.update(facts)
+                self._write_summary(GOING_ON)
             for table, pieces in queued.items():
                 for names, alike in itertools.groupby(pieces, list):
                     parts = [np.array(list(each.values()), float).reshape(len(names), -1) for each in alike]

@@ -1,4 +1,4 @@
-"""The figure of one run."""
+"""The figures of one run."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,14 +9,28 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from saloc_torch.arrays import Array
+from saloc_torch.report.regret import late_samples, power_law, recent_mean, regret_of_ticks, switching_regret
 from saloc_torch.report.run_folder import FIGURE_FILE, Run
-from saloc_torch.report.style import COLOURS, MOST_POINTS, binned, paper_style, print_width, wrapped
+from saloc_torch.report.style import (
+    COLOURS,
+    MOST_POINTS,
+    binned,
+    panels,
+    paper_style,
+    plain_log_ticks,
+    print_width,
+    wrapped,
+)
 from saloc_torch.report.surroundings import KEEP_AWAY_STYLE, SOLID, draw_obstacles, draw_walls, keep_away
 from saloc_torch.scoring.metrics import Table
+from saloc_torch.sightings import TICK
 
 MOST_EXPERTS = len(COLOURS) - 1
 MOST_PATH_POINTS = 20_000
+WEIGHT_POINTS = 300
 SMOOTHING_TICKS = 10
+RECENT = 2.0  # seconds; where a target switches, an average from the start would hide the recovery
+MOST_MARKS = 100  # more switches would only shade the plot
 SIDE_BY_SIDE = 6  # inches, from which the paths fit beside the curves
 DISTANCES = {"separation": ("to the target", COLOURS[0]), "clearance": ("clearance", SOLID)}
 
@@ -34,6 +48,7 @@ def run_figure(run: Run) -> Figure:
     distances = [column for column in DISTANCES if column in trace]
     rows = ["errors", *["distances"] * bool(distances), "regret", *["weights"] * ("experts" in run.tables)]
     figure, axes = lay_out(rows)
+    switches = run.summary.get("switch_times")
     figure.suptitle(wrapped(f"{run.summary['method']} on {run.summary['scenario']}", 0.9 * print_width()))
     if distances:
         _draw_distances(axes["distances"], run, distances)
@@ -43,18 +58,75 @@ def run_figure(run: Run) -> Figure:
         _draw_curve(axes["errors"], trace, "tracking_error", "tracking", COLOURS[0])
     if scores:
         _draw_curve(axes["errors"], scores, "prediction_error", "prediction", COLOURS[1])
-        _draw_curve(axes["regret"], scores, "average_regret", "average regret", COLOURS[0])
-        _fit_regret(axes["regret"], scores["average_regret"])
+        regret = shown_regret(run)
+        _draw_curve(axes["regret"], {"t": scores["t"], "regret": regret}, "regret", "regret", COLOURS[0])
+        _fit_regret(axes["regret"], regret)
     if "radius" in scores:
         times, radius = (binned(scores[column], SMOOTHING_TICKS) for column in ("t", "radius"))
         axes["errors"].fill_between(times, radius, color=COLOURS[1], alpha=0.2, linewidth=0, label="radius")
+    for row in rows:
+        mark_switches(axes[row], run)
     if trace or scores:
         axes["errors"].legend(loc="upper left", bbox_to_anchor=(1, 1))
     axes["errors"].set(ylabel="error (m)", ylim=(0, None))
-    axes["regret"].set(ylabel="average regret")
+    axes["regret"].set(ylabel="recent regret" if switches else "average regret")
     if "experts" in run.tables:
         draw_weights(axes["weights"], run.tables["experts"], {})
     return figure
+
+
+def regret_figure(run: Run) -> Figure:
+    """How control regret grows, and a mixer's regret against its experts, on plain and on log axes."""
+    scores = run.tables["scores"]
+    is_mixer = "expert_regret" in scores
+    figure, (control, *others) = panels(1 + 2 * is_mixer, 3, 2.5 if is_mixer else 2.8)
+    _draw_growth(control, run, "regret", "control regret")
+    if is_mixer:
+        _draw_growth(others[1], run, "expert_regret", "expert regret (m)")
+        curves = {"the best expert": scores["expert_regret"], "the best sequence": switching_regret(run)}
+        for (name, values), colour in zip(curves.items(), (COLOURS[0], COLOURS[2]), strict=True):
+            if values is not None:
+                _draw_curve(others[0], {"t": scores["t"], name: values}, name, f"against {name}", colour)
+        others[0].axhline(0, color="black", linewidth=0.6)
+        others[0].set(xlabel="time (s)", ylabel="expert regret (m)")
+        mark_switches(others[0], run)
+        others[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1))
+    return figure
+
+
+def shown_regret(run: Run) -> Array:
+    """Regret per tick: from the start, or if the target switches, over the last seconds."""
+    scores = run.tables["scores"]
+    if run.summary.get("switch_times"):
+        return recent_mean(regret_of_ticks(scores["regret"]), RECENT)
+    return scores["average_regret"]
+
+
+def mark_switches(axes: Axes, run: Run) -> None:
+    """A dotted line at each time that the target's motion switched."""
+    if 0 < len(times := run.summary.get("switch_times") or ()) <= MOST_MARKS:
+        style = {"colors": "black", "linestyles": ":", "linewidths": 0.8, "zorder": 3}
+        axes.vlines(times, 0, 1, transform=axes.get_xaxis_transform(), **style)  # type: ignore[arg-type]
+
+
+def _draw_growth(axes: Axes, run: Run, column: str, title: str) -> None:
+    """A running total on log axes, with the power of time that fits it, and any bound."""
+    scores = run.tables["scores"]
+    end = scores["t"][-1] + TICK
+    times = np.geomspace(max(TICK, end / 100) / 1.001, end, MOST_POINTS // 5)
+    axes.set(xlabel="time (s)", ylabel=title, xscale="log", xlim=(times[0], end))
+    plain_log_ticks(axes.xaxis, 5)
+    for name, label, colour in ((column, "regret", COLOURS[0]), (f"{column}_bound", "its bound", COLOURS[1])):
+        if name in scores and ((values := np.interp(times, scores["t"] + TICK, scores[name])) > 0).any():
+            axes.semilogy(times, np.where(values > 0, values, np.nan), color=colour, label=label)
+    late, totals = late_samples(scores["t"], scores[column])
+    if np.isnan((fit := power_law(late, totals)).exponent):
+        axes.plot([], [], " ", label="no fit: it falls to 0")
+    else:
+        axes.plot(late, fit.at(late), "--", color="black", label=f"fit, exponent {fit.exponent:.2f}")
+    if axes.get_yscale() == "log":
+        plain_log_ticks(axes.yaxis)
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def lay_out(rows: Sequence[str]) -> tuple[Figure, dict[str, Axes]]:
@@ -95,8 +167,9 @@ def draw_weights(axes: Axes, experts: Table, colours: dict[str, str]) -> None:
 
     `colours` holds those that experts have in the figure's other panels, and gains the new ones.
     """
+    size = max(2, len(experts["t"]) // WEIGHT_POINTS)
     weights = {
-        column.removeprefix("weight/"): binned(values, 2)
+        column.removeprefix("weight/"): binned(values, size)
         for column, values in experts.items()
         if column.startswith("weight/")
     }
@@ -104,7 +177,7 @@ def draw_weights(axes: Axes, experts: Table, colours: dict[str, str]) -> None:
         light = sorted(weights, key=lambda name: np.nansum(weights[name]))[:-MOST_EXPERTS]
         weights[f"{len(light)} others"] = np.sum([weights.pop(name) for name in light], axis=0)
     own = _distinct_colours(list(weights), colours)
-    layers = axes.stackplot(binned(experts["t"], 2), *weights.values(), colors=own, linewidth=0)
+    layers = axes.stackplot(binned(experts["t"], size), *weights.values(), colors=own, linewidth=0)
     names = [wrapped(name, 1.3) for name in weights]
     axes.legend(layers[::-1], names[::-1], loc="upper left", bbox_to_anchor=(1, 1.05), labelspacing=0.2)
     axes.set(ylabel="weight", ylim=(0, 1))

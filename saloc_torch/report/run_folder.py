@@ -5,6 +5,7 @@ import csv
 import itertools
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,11 +22,11 @@ SETTINGS_FILE = "settings.yaml"
 SUMMARY_FILE = "summary.json"
 FIGURE_FILE = "run.png"
 ANIMATION_FILE = "chase.gif"
-TABLES = ("trace", "scores", "experts", "timing", "obstacles", "flight")
+TABLES = ("trace", "scores", "experts", "logged", "timing", "obstacles", "flight")
 PREDICTOR_FILE = "predictor.ckpt"
 SUMMARY_TABLE_FILE = "summary.tex"
 DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, SUMMARY_TABLE_FILE, "run.pdf", "report.html")
-DRAWINGS += ("flight.pdf", "events.tex")
+DRAWINGS += ("regret.pdf", "flight.pdf", "events.tex")
 UNFINISHED = "unfinished"
 
 
@@ -50,6 +51,15 @@ def read_run(folder: str | Path) -> Run:
     if summary["status"] == UNFINISHED:
         summary |= summarise(tables)
     return Run(folder, read_yaml(folder / SETTINGS_FILE), summary, tables)
+
+
+def caveats(summary: Mapping[str, Any]) -> list[str]:
+    """How a run was not what its names say."""
+    set_aside = summary.get("experts_set_aside") or {}
+    lines = [f"Expert {name} was set aside: it {cause}." for name, cause in set_aside.items()]
+    if summary.get("switch_times") == []:
+        lines.append("The run ended before its scenario's first switch.")
+    return lines
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

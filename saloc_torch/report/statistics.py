@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 
 from saloc_torch.arrays import Array
 from saloc_torch.report.comparison_folder import Result
+from saloc_torch.report.run_folder import caveats
 
 
 class Estimate(NamedTuple):
@@ -43,6 +44,10 @@ def estimate(values: Array) -> Estimate:
     return Estimate(float(values.mean()), float(margin(values)))
 
 
+def _name(row: Result) -> str:
+    return f"{row['method']} on {row['scenario']}, seed {row['seed']}"
+
+
 class Results:
     """A comparison's rows by method and scenario. A mean over a run that did not finish is NaN."""
 
@@ -64,10 +69,16 @@ class Results:
         return f"the mean of {seeds} seeds with its 95% Student-t confidence interval"
 
     def complaints(self) -> list[str]:
-        """A line for each run that did not finish."""
+        """A line for each run that did not finish, and for each caveat."""
+        failures = [f"{_name(row)}, {row['status']}: {row['reason']}" for row in self.unfinished]
+        return failures + self.caveats()
+
+    def caveats(self) -> list[str]:
+        """How runs were not what their names say."""
+        short = dict.fromkeys(row["scenario"] for row in self.rows if row.get("switch_times") == [])
         return [
-            f"{row['method']} on {row['scenario']}, seed {row['seed']}, {row['status']}: {row['reason']}"
-            for row in self.unfinished
+            *(f"{_name(row)}: {line}" for row in self.rows for line in caveats(row | {"switch_times": None})),
+            *(f"The runs on {scenario} ended before its first switch." for scenario in short),
         ]
 
     def values(self, method: str, scenario: str, figure: str) -> Array:

@@ -4,14 +4,17 @@
 | --- | --- |
 | `state`, `truth` | the pursuer's true state; the target's position and velocity, NaN where not known |
 | `command`, `rest` | what was sent; if effort counts from a learned hover, that |
-| `reference`, `radius`, `waiting`, `pool` | the forecast; none of them for a controller that makes none |
+| `reference`, `radius`, `waiting`, `pool`, `logged` | the forecast, if the controller makes one |
 | `failures`, `violation`, `predict_ms`, `control_ms` | how the step went |
 | `shadow` | the state and command that the shadow pursuer had a horizon ago |
 | `scene` | the obstacles, which all rows share |
 """
 
+import functools
+import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -142,23 +145,50 @@ def regret(log: Log) -> Columns:
 
 
 def experts(log: Log) -> Columns:
-    """At those ticks at which the mixer gave its pool. An expert that was not in it then has NaN."""
-    pools = [(index, tick["pool"]) for index, tick in enumerate(log.ticks) if tick.get("pool")]
-    names = list(dict.fromkeys(name for _, pool in pools for name in pool.names))
-    if not names:
+    """An expert that is not in the pool at a tick has NaN."""
+    if not (found := log.once(_pool)):
         return {}
-    future, place = _future_of_forecasts(log), {name: index for index, name in enumerate(names)}
-    times, values = np.full(future.shape[:2], np.nan), np.full((2, *future.shape[:2], len(names)), np.nan)
-    for index, pool in pools:
-        members = [place[name] for name in pool.names]
-        times[index] = np.where(log["waiting"][index], np.nan, log["t"][index])
-        losses = prediction_error(pool.paths[:, :, 1:], future[index, :, None])
-        values[0, index][:, members], values[1, index][:, members] = pool.weights, losses
-    return {"t": times} | _named("weight", names, values[0], "/") | _named("loss", names, values[1], "/")
+    names, weights, losses = found
+    times = np.where(log["waiting"] | np.isnan(weights).all(2), np.nan, log["t"][:, None])
+    return {"t": times} | _named("weight", names, weights, "/") | _named("loss", names, losses, "/")
 
 
-AT_ONCE: Layout = {"trace": [motion, tracking, following, limits], "timing": [timing]}
-IN_HINDSIGHT: Layout = {"scores": [forecasting, regret], "experts": [experts]}
+def expert_regret(log: Log) -> Columns:
+    """The mixer's summed error less its best expert's so far. An expert counts while it is in the pool."""
+    if not (found := log.once(_pool)):
+        return {}
+    names, _, losses = found
+    gains = prediction_error(log["reference"][:, :, 1:, :3], _future_of_forecasts(log))[..., None] - losses
+    against = log.kept.setdefault("against experts", {})
+    earlier = np.stack([against.get(name, np.full(gains.shape[1], np.nan)) for name in names], axis=-1)
+    known = np.isfinite(gains)
+    totals = np.nan_to_num(earlier) + np.where(known, gains, 0).cumsum(0)
+    totals[~np.maximum.accumulate(known) & np.isnan(earlier)] = np.nan
+    gone = [against[name] for name in against.keys() - names]
+    against.update(zip(names, totals[-1].T, strict=True))
+    columns = {"expert_regret": functools.reduce(np.fmax, gone, np.fmax.reduce(totals, axis=2))}
+    # A forecast enters the bound when the mixer has scored it, a horizon later.
+    for name, part, ticks in (
+        ("expert_regret_bound", "bound", log.later_ticks),
+        ("drawn_expert", "drawn", log.ticks),
+    ):
+        values = [getattr(tick.get("pool"), part, None) for tick in ticks]
+        if any(each is not None for each in values):
+            columns[name] = _filled(values, gains.shape[1])
+    return columns
+
+
+def logged(log: Log) -> Columns:
+    """What predictors gave to `log`, at the ticks at which any did."""
+    ticks, rows = [tick.get("logged") or {} for tick in log.ticks], len(log.ticks[0]["truth"])
+    names = dict.fromkeys(name for tick in ticks for name in tick)
+    if not (columns := {name: _filled([tick.get(name) for tick in ticks], rows) for name in names}):
+        return {}
+    return {"t": np.where(np.isnan(list(columns.values())).all(0), np.nan, log["t"][:, None])} | columns
+
+
+AT_ONCE: Layout = {"trace": [motion, tracking, following, limits], "timing": [timing], "logged": [logged]}
+IN_HINDSIGHT: Layout = {"scores": [forecasting, regret, expert_regret], "experts": [experts]}
 
 
 def obstacles(time: float, scene: Scene) -> Table:
@@ -178,6 +208,34 @@ def _charged(log: Log) -> Array:
 def _future_of_forecasts(log: Log) -> Array:
     """While a row waits for its first sighting, it has no forecast to score."""
     return np.where(log["waiting"][..., None, None], np.nan, log.future)
+
+
+def _pool(log: Log) -> tuple[list[str], Array, Array] | None:
+    """The names of a mixer's experts, and their weights and prediction errors (ticks, rows, experts)."""
+    pools = [(index, tick["pool"]) for index, tick in enumerate(log.ticks) if tick.get("pool")]
+    if not pools:
+        return None
+    spells = [list(spell) for _, spell in itertools.groupby(pools, lambda each: each[1].names)]
+    names = list(dict.fromkeys(name for spell in spells for name in spell[0][1].names))
+    future = _future_of_forecasts(log)
+    weights, losses = np.full((2, *future.shape[:2], len(names)), np.nan)
+    for spell in spells:
+        ticks, alike = map(list, zip(*spell, strict=True))
+        places = np.ix_(ticks, range(future.shape[1]), [names.index(name) for name in alike[0].names])
+        weights[places] = [pool.weights for pool in alike]
+        losses[places] = [
+            prediction_error(pool.paths[:, :, 1:], future[tick, :, None]) for tick, pool in spell
+        ]
+    return names, weights, losses
+
+
+def _filled(values: Sequence[Any], rows: int) -> Array:
+    """(ticks, rows), with NaN for a tick that has None."""
+    filled = np.full((len(values), rows), np.nan)
+    for tick, each in enumerate(values):
+        if each is not None:
+            filled[tick] = each
+    return filled
 
 
 def _named(prefix: str, names: Sequence[str], values: Array, joint: str = "_") -> Columns:

@@ -17,7 +17,6 @@ from saloc_torch.sightings import (
     SLOWEST_SENSOR,
     TICK,
     Forecast,
-    Pool,
     Sample,
 )
 
@@ -46,7 +45,7 @@ class Hindsight:
         self._times: list[float] = []
         self._positions: list[Array] = []
         self._moments: deque[Moment] = deque()
-        self._pool: Pool | None = None
+        self._logged: dict[str, float] = {}
         self._start, self._tick = math.nan, 0
 
     def add(self, moment: Moment, samples: Sequence[Sample]) -> None:
@@ -56,7 +55,7 @@ class Hindsight:
                 self._times.append(time)
                 self._positions.append(position)
         if not self._moments:
-            self._start, self._pool = moment.time, moment.decision.forecast.pool
+            self._start, self._logged = moment.time, dict(moment.decision.forecast.logged or {})
         since = moment.time - self._moments[-1].time if self._moments else 0.0
         self._moments.append(moment)
         settled = max(self._times[-1] - REACH if self._times else -math.inf, moment.time - LONGEST_WAIT)
@@ -77,7 +76,7 @@ class Hindsight:
         while (time := self._next()) <= end + SLACK:
             while len(moments) > 1 and moments[1].time <= time + SLACK:
                 moments.popleft()
-                self._pool = moments[0].decision.forecast.pool or self._pool
+                self._logged |= moments[0].decision.forecast.logged or {}
             (before, state, decision), after = moments[0], moments[min(1, len(moments) - 1)]
             paused, age = after.time - before > LONGEST_PAUSE, max(0.0, time - before)
             if paused and age > LONGEST_PAUSE:
@@ -86,13 +85,13 @@ class Hindsight:
             if age > SLACK and not paused:
                 state = _between(state, after.state, age / (after.time - before), self._angles)
             issued = decision.forecast
-            forecast = Forecast.along(issued.reference[:, :3], self._step, issued.radius, self._pool, age)
+            forecast = Forecast.along(issued.reference[:, :3], self._step, issued.radius, issued.pool, age)
             forecast, truth = (
-                forecast._replace(status=issued.status),
+                forecast._replace(status=issued.status, logged=self._logged),
                 UNKNOWN if paused else self._truth(time),
             )
             self._logbook.add(round(self._tick * TICK, 9), state, truth, decision._replace(forecast=forecast))
-            self._tick, self._pool = self._tick + 1, None
+            self._tick, self._logged = self._tick + 1, {}
         old = bisect.bisect(self._times, self._next() - LONGEST_WAIT) - 1
         del self._times[: max(0, old)], self._positions[: max(0, old)]
 

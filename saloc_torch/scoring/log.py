@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.scoring.metrics import Record
+from saloc_torch.scoring.metrics import FACTS, Record
 from saloc_torch.sightings import TICK
 
 Entries = Mapping[str, Any]
@@ -42,7 +42,17 @@ class Log:
 
     def later(self, name: str) -> Array:
         """For each tick, the entry that was logged a horizon after it."""
-        return np.array([tick[name] for tick in self._all[-len(self.ticks) :]])
+        return np.array([tick[name] for tick in self.later_ticks])
+
+    @property
+    def later_ticks(self) -> Sequence[Entries]:
+        return self._all[-len(self.ticks) :]
+
+    def once(self, make: Callable[["Log"], Any]) -> Any:
+        """What several columns need, made once for the chunk."""
+        if make.__name__ not in self._stacked:
+            self._stacked[make.__name__] = make(self)
+        return self._stacked[make.__name__]
 
     @property
     def future(self) -> Array:
@@ -99,12 +109,18 @@ class Logbook:
         self._at_once, self._in_hindsight = at_once, in_hindsight
         self._ticks: list[Entries] = []
         self._fresh = 0
+        self._set_aside: list[dict[str, str]] = [{} for _ in records]
         self._kept: dict[str, Any] = {}
 
     def add(self, entries: Entries) -> None:
         """Log a tick. It has at least the time `t`, and the `truth` (rows, 6)."""
         self._ticks.append(entries)
         self._fresh += 1
+        if (pool := entries.get("pool")) and pool.set_aside is not None:
+            for row, causes in enumerate(pool.set_aside):
+                if causes.keys() - self._set_aside[row].keys() and entries["t"] < self.ends[row]:
+                    self._set_aside[row] = causes | self._set_aside[row]
+                    self._records[row](FACTS, {"experts_set_aside": self._set_aside[row]})
         if self._fresh >= self._chunk:
             self.flush()
 

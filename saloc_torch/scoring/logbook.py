@@ -63,5 +63,5 @@ class LiveLogbook:
         }
         entries = {name: np.array([value]) for name, value in own.items() if value is not None}
         entries["shadow"] = self._shadow.step(entries["truth"], entries["state"], scene)
-        pool = pool and pool._replace(weights=pool.weights[None], paths=pool.paths[None])
-        self._logbook.add(entries | {"t": time, "scene": scene, "pool": pool})
+        entries["pool"], entries["logged"] = pool and pool.indexed(None), forecast.logged
+        self._logbook.add(entries | {"t": time, "scene": scene})

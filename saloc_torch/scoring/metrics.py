@@ -16,6 +16,7 @@ Row = Mapping[str, Any]
 """A block, or one row of plain numbers."""
 Record = Callable[[str, Row], None]
 """Takes the name of a table and its next rows."""
+FACTS = "facts"  # in place of a table's name: entries for the summary
 LOST_DISTANCE = 25.0  # metres
 
 # Each figure is a statistic of one column of the trace or the scores, over the ticks at which that is known.
@@ -25,6 +26,8 @@ FIGURES = {
     "mean_cost": ("mean", "cost"),
     "regret": ("last", "regret"),
     "average_regret": ("last", "average_regret"),
+    "expert_regret": ("last", "expert_regret"),
+    "expert_regret_bound": ("last", "expert_regret_bound"),
     "radius": ("mean", "radius"),
     "coverage": ("mean", "coverage"),
     "control_effort": ("mean", "effort"),

@@ -30,7 +30,7 @@ class Forecaster:
     """
 
     with_pool = False
-    """Whether each forecast of a mixer comes with those of its experts."""
+    """Whether each forecast of a mixer comes with those of its experts, and any with what was logged."""
     most_ticks = math.inf
     """For a row in one call. The rest wait for the next, so that a slow sensor's sample stalls no loop."""
 
@@ -90,10 +90,18 @@ class Forecaster:
             radius = None if radius is None else np.where(waiting[:, None], math.nan, radius)
         if self.failures:
             path[list(self.failures)], status[list(self.failures)] = math.nan, "tracking"
-        return Forecast.along(path, predictor.step, radius, pool, ages, status)
+        forecast = Forecast.along(path, predictor.step, radius, pool, ages, status)
+        if self.with_pool and (logged := predictor._take_logged()):
+            values = _on_host(list(logged.values()), len(ages))
+            return forecast._replace(
+                logged={name: each[:, 0] for name, each in zip(logged, values, strict=True)}
+            )
+        return forecast
 
     def learn(self, times: Array | float, pursuers: Array | None = None) -> None:
         """Take the ticks that the sightings so far settle."""
+        if self.with_pool and not self.predictor._is_logging:
+            self.predictor._take_logged()
         with self._without_graph():
             self.sensing.settle()
             streams, taken = self.sensing.streams, 0
@@ -213,9 +221,19 @@ class Forecaster:
 
     def _pool(self, mixer: Mixer, here: Array, offset: Array) -> Pool:
         with self._without_graph():
-            weights, ahead = _on_host([mixer.expert_weights(), mixer.expert_forecasts()], len(here))
-        ahead = ahead.reshape(*weights.shape, -1, 3) + offset
-        return Pool(mixer.expert_names, weights, np.concatenate((here.repeat(weights.shape[1], 1), ahead), 2))
+            tensors = {
+                "weights": mixer.expert_weights(),
+                "paths": mixer.expert_forecasts(),
+                **mixer._standing(),
+            }
+            parts = dict(zip(tensors, _on_host(list(tensors.values()), len(here)), strict=True))
+            troubled = any(part.__dict__.get("_causes") for part in mixer._tree)
+            causes = np.array(mixer.experts_set_aside()) if troubled else None
+        weights = parts.pop("weights")
+        ahead = parts.pop("paths").reshape(*weights.shape, -1, 3) + offset
+        paths = np.concatenate((here.repeat(weights.shape[1], 1), ahead), 2)
+        others = {name: values[:, 0] for name, values in parts.items()}
+        return Pool(mixer.expert_names, weights, paths, set_aside=causes, **others)
 
 
 def _shared(values: np.ndarray, mask: np.ndarray) -> Any:

@@ -16,11 +16,9 @@ from saloc_torch.errors import SalocError
 from saloc_torch.scoring.log import Entries
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import numbers
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.world import Senses
 
 Observation = dict[str, Array]
-POOL_TICKS = 10  # between two records of a mixer's experts
 
 
 class Agent(Protocol):
@@ -68,7 +66,7 @@ class MPCAgent:
 
     def _forecast(self, senses: Senses) -> dict[str, Any]:
         assert self.forecaster
-        self.forecaster.with_pool = not round(senses.times[0] / TICK) % POOL_TICKS
+        self.forecaster.with_pool = True
         for arrived in senses.sightings:
             self.forecaster.observe(*arrived)
         forecast = self.forecaster.forecast(
@@ -78,7 +76,8 @@ class MPCAgent:
         if waiting.any():  # a pursuer that has seen nothing yet stays where it began
             self._homes = reference if self._homes is None else self._homes
             reference = np.where(waiting[:, None, None], self._homes, reference)
-        return {"reference": reference, "radius": forecast.radius, "pool": forecast.pool, "waiting": waiting}
+        reports = {"radius": forecast.radius, "pool": forecast.pool, "logged": forecast.logged}
+        return {"reference": reference, "waiting": waiting, **reports}
 
 
 class Policy:

@@ -49,4 +49,4 @@ def test_each_chart_of_the_dashboard_finds_its_tags(events):
         for chart in category.chart
     ]
     names = ("regret", "average_regret", "tracking_error", "prediction_error")
-    assert found == [*([f"by_second/{name}"] for name in names), ["weight_by_second/by weight"]]
+    assert found == [*([f"by_second/{name}"] for name in names), [], ["weight_by_second/by weight"]]

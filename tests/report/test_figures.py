@@ -152,7 +152,7 @@ def test_an_expert_has_one_colour_in_all_panels_and_shares_it_in_none():
     runs = {}
     for label, pool in pools.items():
         experts = {"t": np.ones(4)} | {f"weight/{name}": np.ones(4) for name in pool}
-        runs[label] = SimpleNamespace(tables={"experts": experts})
+        runs[label] = SimpleNamespace(tables={"experts": experts}, summary={})
     first, shifted, mixed = (
         {name: tuple(layer.get_facecolor()[0]) for name, layer in zip(pool, axes.collections, strict=True)}
         for pool, axes in zip(pools.values(), figures.weights_figure(runs).axes, strict=True)

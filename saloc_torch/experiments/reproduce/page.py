@@ -12,6 +12,7 @@ from saloc_torch.report.comparison_figures import CURVES, OPENING, draw_band, fi
 from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.report.comparison_page import add_unfinished
 from saloc_torch.report.page import Page
+from saloc_torch.report.run_figure import RECENT, mark_switches
 from saloc_torch.report.run_folder import read_run
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, legend_above, line_styles, panels, paper_style
@@ -55,7 +56,8 @@ def write_claims_page(
         page.add("heading", "Regret trends")
         trends = _trend_figure(folder / "baselines", results["baselines"])
         note = (
-            f"Each curve is an average from the start of the run, drawn as {spread}, and divided by its "
+            f"Each curve is an average from the start of the run, or over the last {RECENT:g} s where dotted "
+            f"lines mark switches. It is drawn as {spread}, and divided by its "
             "peak after the opening. The opening or a wide band may run off the axes."
         )
         page.figure(trends, "figures/regret-trends.pdf", "Regret and errors of the paper's method", note)
@@ -112,7 +114,9 @@ def _trend_figure(folder: Path, results: Results) -> Figure:
         axes.set_title(scenario)
         cell = results.cells["paper", scenario]
         if all(row["status"] == "finished" for row in cell):
-            seeds = [running_averages(read_run(folder / row["folder"])) for row in cell]
+            runs = [read_run(folder / row["folder"]) for row in cell]
+            seeds = [*map(running_averages, runs)]
+            mark_switches(axes, runs[0])
             for (name, title), style in zip(CURVES.items(), line_styles(), strict=False):
                 values = np.stack([seed[name] for seed in seeds])
                 drawn.append(values / np.abs(values.mean(0)[values.shape[1] // OPENING :]).max())

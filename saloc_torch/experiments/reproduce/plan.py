@@ -17,7 +17,7 @@ SINGLE_EXPERTS = {"P1": (0.25, 0.1), "P2": (0.1, 1.0), "P3": (0.15, 0.1), "P4": 
 ABLATED = {"lemniscate": 1.0, "adversarial": 0.2}  # each with the σ that the paper fixes while τ varies
 SIGMAS, ETAS, HISTORIES = (0.01, 0.1, 1.0, 3.0), (0.1, 0.25), (2, 10)
 QUICK_DURATION = 2.0
-MAIN_PART = "baselines"
+MAIN_PART, THEORY_PART = "baselines", "time"
 
 
 class Rivals(NamedTuple):
@@ -37,6 +37,8 @@ RIVALS = {"published": PUBLISHED, "strengthened": STRENGTHENED}
 class ReproduceSettings(BatchSettings):
     """The paper's experiments."""
 
+    theory: bool = False
+    """Measure the paper's theorem and its corollaries, in place of its experiments."""
     seeds: Annotated[int, Field(ge=1, le=MOST_SEEDS)] = 5
     """How many seeds."""
     duration: Annotated[float, Field(ge=QUICK_DURATION, le=MAX_DURATION)] = 90.0
@@ -60,13 +62,16 @@ def single(eta: float, sigma: float, history: int = 10) -> str:
     return f"eta{eta:g}_sigma{sigma:g}_tau{history}"
 
 
+def shared_settings(settings: ReproduceSettings) -> dict[str, Any]:
+    """Those of all its comparisons."""
+    passed_on = ("overwrite", "jobs", "scheduler", "noise", "plant", "latency", "seeds", "duration")
+    shared = {name: getattr(settings, name) for name in passed_on}
+    return shared | {"seeds": 1, "duration": QUICK_DURATION} if settings.quick else shared
+
+
 def comparisons(settings: ReproduceSettings, folder: Path) -> dict[str, CompareSettings]:
     """The baselines on every scenario, and the single predictors on each ablated one."""
-    passed_on = ("overwrite", "jobs", "scheduler", "noise", "plant", "latency")
-    shared: dict[str, Any] = {name: getattr(settings, name) for name in passed_on}
-    shared["seeds"], shared["duration"] = (
-        (1, QUICK_DURATION) if settings.quick else (settings.seeds, settings.duration)
-    )
+    shared = shared_settings(settings)
     methods: list[Any] = ["paper", *RFF_MPCS, "optimal"]
     if "strengthened" in settings.rivals:
         methods += [*STRENGTHENED.plots(), STRENGTHENED.modl]

@@ -121,12 +121,12 @@ class Growing(NoRegret):
     def _end_period(self) -> None:
         errors, awake, born = self.error_sum / self.period_ticks + TINY, self.awake, self.born
         live, slots = errors[:, :1], torch.arange(born.shape[1], device=born.device)
-        own, novelty = ((awake * each).nansum(1, keepdim=True) for each in (errors, errors / self.usual))
+        novelty = (awake * errors / self.usual).sum(1, keepdim=True)
         is_novel = novelty > self.novelty
 
         fits = born & ~awake & (slots > 0) & (errors <= self.novelty * self.usual) & self.active[..., 0]
         best, woken = errors.where(fits, torch.inf).min(1, keepdim=True)
-        wakes = (best < CLEARLY * live) | (is_novel & (best < own.minimum(live / CLEARLY)))
+        wakes = best < live.where(is_novel, CLEARLY * live)
         strikes = (self.strikes + 1) * (is_novel & ~wakes)
         starts = strikes > 1
         spare = self.rested.where(born, torch.inf)[:, 1:].argmax(1, keepdim=True) + 1

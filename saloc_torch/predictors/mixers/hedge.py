@@ -127,6 +127,9 @@ class Hedge(Mixer):
             self.keep(shares=self._draw(weights, self._rounds(self.ticks + 1)))
         return self.shares
 
+    def _standing(self) -> dict[str, Tensor]:
+        return {"drawn": self.shares.argmax(1).to(self.shares.dtype)} if self.mix == "draw" else {}
+
     def _reseat(self, seats: Seats) -> None:
         super()._reseat(seats)
         if self._kept and self.mix == "draw" and (self.shares.amax(1) < 0.99).any():  # the drawn one has left

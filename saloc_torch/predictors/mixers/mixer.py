@@ -138,7 +138,7 @@ class Mixer(Predictor):
         found: list[dict[str, str]] = [{} for _ in self.active]
         for row, index in (~self.active[..., 0]).nonzero().tolist():
             name = self._names[index]
-            found[row][name] = " or ".join(self._causes.get(name, ["failed before this state was saved"]))
+            found[row][name] = " or ".join(self._causes.get(name, ["failed"]))
         for inner, (name, *_) in self._seats:
             if isinstance(inner, Mixer) and inner.started:
                 for own, theirs in zip(found, inner.experts_set_aside(), strict=True):
@@ -197,6 +197,10 @@ class Mixer(Predictor):
     def _forget(self) -> None:
         super()._forget()
         self._raised, self._causes = set(), {}
+
+    def _standing(self) -> dict[str, Tensor]:
+        """For a run's log, (streams, 1): any `bound` on its regret, and any expert that is `drawn`."""
+        return {}
 
     def _forecasts(self, position: Tensor, context: Tensor | None) -> Tensor:
         return joined([self._poll(index, position, context) for index in range(len(self._pool))])
@@ -352,6 +356,9 @@ class Mixer(Predictor):
             self._seat(seats)
             self._has_changed = True
         super()._load_from_state_dict(state_dict, prefix, *args)
+        if self._kept and not self.active.is_meta:
+            for name in itertools.compress(self._names, (~self.active).any(0).flatten().tolist()):
+                self._causes[name] = {"failed before its state was saved": None}
 
 
 def joined(parts: list[Tensor]) -> Tensor:

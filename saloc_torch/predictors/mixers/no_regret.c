@@ -9,7 +9,7 @@ int tick(int64_t streams, int64_t delay, int64_t horizon, int64_t experts, int64
          real next_issued[streams][delay][horizon][experts][dim], real next_errors[streams][experts][horizon],
          real next_readings[streams][delay][dim], real next_played[streams][delay][2][experts],
          real next_regrets[streams][rivals][1], real next_squares[streams][rivals][1],
-         real next_favour[streams][1][1], real next_leaning[streams][experts][1]) {
+         real next_bound[streams][1], real next_favour[streams][1][1], real next_leaning[streams][experts][1]) {
     if (rivals != 1 + experts) return 1;
     const int64_t stride = delay / horizon;
     EACH(s, streams) {
@@ -19,7 +19,7 @@ int tick(int64_t streams, int64_t delay, int64_t horizon, int64_t experts, int64
             memcpy(next_issued[s][delay - 1][h][e], in_use[s][e][h], sizeof *here);
         }
 
-        real last[2][experts], losses[2 + experts], stakes[rivals], total = 0, was_played = 0;
+        real last[2][experts], losses[2 + experts], stakes[rivals], total = 0, was_played = 0, most = 0, all = 0;
         EACH(e, experts) last[0][e] = weights[s][e][0], last[1][e] = *probabilities[s][e];
         PUSH(next_readings[s], readings[s], delay, here[s]);
         PUSH(next_played[s], played[s], delay, last);
@@ -40,7 +40,10 @@ int tick(int64_t streams, int64_t delay, int64_t horizon, int64_t experts, int64
             const real sum = *next_regrets[s][k] = fmax(*regrets[s][k] + regret, 0);
             *next_squares[s][k] = *squares[s][k] + square(regret) + (k ? 0 : square(**unit[s]));
             stakes[k] = fmax(sum - (k ? MARGIN : FAVOURITE_MARGIN) * sqrt(delay * *next_squares[s][k]), 0);
+            all += *next_squares[s][k];
+            if (k) most = fmax(most, *next_squares[s][k]);
         }
+        *next_bound[s] = MARGIN * sqrt(delay * most) + sqrt(2 * (1 + MARGIN) * delay * all);
         stakes[0] += FAVOURITE_STAKE * delay * **unit[s] + TINY;
         EACH(k, rivals) total += stakes[k];
         **next_favour[s] = stakes[0] / total;

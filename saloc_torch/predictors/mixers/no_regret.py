@@ -42,6 +42,7 @@ class NoRegret(RelativeHedge):
     played: Tensor  # (streams, delay, 2, experts): the weights of the mixer and of the favourite
     regrets: Tensor  # (streams, 1 + experts, 1): over the worst stretch that ends now; the favourite first
     squares: Tensor  # the sums of each tick's regret squared
+    bound: Tensor  # (streams, 1)
     favour: Tensor  # (streams, 1, 1): the favourite's share
     leaning: Tensor  # (streams, experts, 1): the experts' own shares
 
@@ -54,6 +55,7 @@ class NoRegret(RelativeHedge):
             played=position.new_zeros(streams, delay, 2, size),
             regrets=position.new_zeros(streams, 1 + size, 1),
             squares=position.new_full((streams, 1 + size, 1), TINY**2),
+            bound=position.new_zeros(streams, 1),
             favour=position.new_ones(streams, 1, 1),
             leaning=position.new_zeros(streams, size, 1),
         )
@@ -64,9 +66,10 @@ class NoRegret(RelativeHedge):
     def regret_bound(self) -> Tensor:
         """The most (...,) that the summed error of its forecasts so far can exceed its best expert's."""
         self._check_started()
-        squares = self.horizon * self.stride * self.squares.squeeze(-1)
-        bound = MARGIN * squares[:, 1:].amax(1).sqrt() + (2 * (1 + MARGIN) * squares.sum(1)).sqrt()
-        return self._per_stream(bound)
+        return self._per_stream(self.bound[:, 0])
+
+    def _standing(self) -> dict[str, Tensor]:
+        return {"bound": self.bound}
 
     def _score(self, here: Tensor, forecasts: Tensor) -> Tensor:
         if not KERNEL.took_tick(self, here=here, in_use=self._in_use(forecasts)):
@@ -94,7 +97,8 @@ class NoRegret(RelativeHedge):
         leaning = (regrets[:, 1:] - MARGIN * luck[:, 1:]).clamp(min=0)
         total = favour + leaning.sum(1, keepdim=True)
         self.keep(readings=readings, played=played, regrets=regrets, squares=squares)
-        self.keep(favour=favour / total, leaning=leaning / total)
+        bound = MARGIN * luck[:, 1:].amax(1) + (2 * (1 + MARGIN) * delay * squares.sum(1)).sqrt()
+        self.keep(bound=bound.detach(), favour=favour / total, leaning=leaning / total)
 
     def _set_aside_diverged(self, reach: Tensor) -> None:
         super()._set_aside_diverged(reach)
@@ -109,6 +113,6 @@ class NoRegret(RelativeHedge):
         if (issued := state_dict.get(prefix + "issued")) is not None and prefix + "played" not in state_dict:
             # Stored by a RelativeHedge. Regret counts from here.
             self.start(issued.new_zeros(len(issued), self.dim))
-            own = ("errors", "readings", "played", "regrets", "squares", "favour", "leaning")
+            own = ("errors", "readings", "played", "regrets", "squares", "bound", "favour", "leaning")
             state_dict.update({prefix + name: getattr(self, name) for name in own})
         super()._load_from_state_dict(state_dict, prefix, *args)
