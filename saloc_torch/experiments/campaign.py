@@ -4,6 +4,7 @@ import functools
 import hashlib
 import itertools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from saloc_torch.errors import SalocError
@@ -62,7 +63,10 @@ class Campaign(Generic[SomeJob]):
         self._begin()
         write_whole(self.folder / SETTINGS_FILE, self.settings.to_yaml())
         try:
-            with workers.results_of(self._batches(at_once), self.settings.jobs, self._client) as results:
+            with (
+                workers.results_of(self._batches(at_once), self.settings.jobs, self._client) as results,
+                self._monitored(),
+            ):
                 for batch, result in results:
                     done += self._keep(batch, result)
                     if progress:
@@ -85,6 +89,10 @@ class Campaign(Generic[SomeJob]):
                     f"In {self.folder}, {key} was run with other settings, or with a file or an object "
                     "that has changed since. Choose another --out, or pass --overwrite."
                 )
+
+    def _monitored(self) -> AbstractContextManager[object]:
+        """Is entered while the jobs are done."""
+        return nullcontext()
 
     def _earlier(self) -> Mapping[str, Result]:
         """The results that the folder holds, by their jobs' keys."""

@@ -136,7 +136,7 @@ class Simulations:
         about |= {"solver": settings.solver, "plant": settings.plant} | each.about
         if isinstance(script.motion, scenarios.Switching):
             about["switch_times"] = scenarios.switch_times(script.motion, script.duration)
-        return Recorder(folder, settings, about, settings.overwrite, real_time=False)
+        return Recorder(folder, settings, about, settings.overwrite, real_time=False, study=bool(each.about))
 
 
 def _ending(error: BaseException | None) -> tuple[str, str]:

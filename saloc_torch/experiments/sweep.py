@@ -1,7 +1,6 @@
 """A grid over settings, laid over the methods and scenarios of a study."""
 
 import itertools
-import json
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -10,12 +9,12 @@ from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.methods.build import options_of
 from saloc_torch.methods.plugins import option_names
 from saloc_torch.methods.recipes import Recipe, resolve_method, saved, unwrapped
+from saloc_torch.report.comparison_folder import is_of_method, is_option, swept_label
+from saloc_torch.report.event_files import as_cell
 from saloc_torch.settings import with_value
 from saloc_torch.simulation import scenarios as scenario_makers
 
 MOST_RUNS = 100_000
-# These keys tell methods apart. All others are conditions, under which the methods are compared.
-PURSUER = ("method", "mpc", "learn_model", "solver", "device", "dtype")
 OF_THE_STUDY = ("method", "methods", "scenario", "scenarios", "file", "seeds", "first_seed", "sweep")
 
 
@@ -37,7 +36,11 @@ class _Variant(NamedTuple):
 
     @property
     def label(self) -> str:
-        return " ".join([self.name, *(setting_label(key, value) for key, value in self.values.items())])
+        return swept_label(self.name, self.cells)
+
+    @property
+    def cells(self) -> dict[str, Any]:
+        return {key: as_cell(saved(value)) for key, value in self.values.items()}
 
 
 def grid(
@@ -52,9 +55,9 @@ def grid(
         field = type(settings).model_fields.get(key)
         if key in OF_THE_STUDY or (field and field.exclude):
             raise SalocError(f"sweep: {key} is a setting of the whole study, and cannot be swept.")
-        if len({setting_label(key, value) for value in values}) < len(values):
+        if len({swept_label("", {key: as_cell(saved(value))}) for value in values}) < len(values):
             raise SalocError(f"sweep: {key} has a value twice.")
-    own = [key for key in sweep if key.partition(".")[0] in PURSUER]
+    own = [key for key in sweep if is_of_method(key)]
     method_keys = _keys("method", methods, own, options_of)
     scenario_keys = _keys("scenario", scenarios, [key for key in sweep if key not in own], _scenario_options)
     counts = (
@@ -71,42 +74,22 @@ def grid(
         _variants(methods, method_keys, sweep, resolve_method),
     ):
         values = method.values | scenario.values
-        changes = {key: value for key, value in values.items() if not _is_option(key)}
+        changes = {key: value for key, value in values.items() if not is_option(key)}
         if (which := repr(changes)) not in checked:
             checked[which] = settings.changed(**unwrapped(changes))
         about = {"method": method.label, "scenario": scenario.label}
         if sweep:
             about |= {"method_name": method.name, "scenario_name": scenario.name}
-            about |= {key: _cell(values[key]) for key in sweep if key in values}
+            about |= method.cells | scenario.cells
         points.append(Point(method.recipe, scenario.recipe, checked[which], about))
     return points
-
-
-def setting_label(key: str, value: Any) -> str:
-    """Such as `sigma=0.1`."""
-    cell = _cell(value)
-    text = f"{cell:g}" if isinstance(cell, float) else str(cell).lower() if isinstance(cell, bool) else cell
-    return f"{key.partition('.')[2] if _is_option(key) else key}={text}"
-
-
-def _cell(value: Any) -> Any:
-    value = saved(value)
-    return (
-        value
-        if isinstance(value, str | int | float)
-        else json.dumps(value, ensure_ascii=False).replace('"', "")
-    )
-
-
-def _is_option(key: str) -> bool:
-    return key.startswith(("method.", "scenario."))
 
 
 def _keys(
     what: str, recipes: Mapping[str, Recipe], keys: list[str], options: Callable[[Recipe], set[str] | None]
 ) -> dict[str, list[str]]:
     """Which of the keys apply to each recipe."""
-    asked = {key: key.split(".")[1] for key in keys if _is_option(key)}
+    asked = {key: key.split(".")[1] for key in keys if is_option(key)}
     known = {name: options(recipe) if asked else set() for name, recipe in recipes.items()}
     taken = {
         name: set(asked.values()) if names is None else names - {"label"} for name, names in known.items()
@@ -134,6 +117,6 @@ def _variants(
     for name, recipe in recipes.items():
         for chosen in itertools.product(*(sweep[key] for key in keys[name])):
             values, spec = dict(zip(keys[name], chosen, strict=True)), recipe.spec
-            for key in filter(_is_option, values):
+            for key in filter(is_option, values):
                 spec = with_value(spec, key, values[key], 1)
             yield _Variant(recipe if spec is recipe.spec else resolve(spec), name, values)

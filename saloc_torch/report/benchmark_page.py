@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from saloc_torch.report import benchmark_folder
+from saloc_torch.report.comparison_folder import swept_keys
 from saloc_torch.report.families import Families, Spread
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import SETTINGS_FILE
@@ -21,13 +22,12 @@ from saloc_torch.report.style import (
     print_width,
     wrapped,
 )
+from saloc_torch.report.sweep_figures import add_sweep
 from saloc_torch.report.table import Cell
 
 MARKERS = "osD^v"
-SPREAD = (
-    "the geometric mean over a family's tracks with its 95% Student-t confidence interval, which takes two "
-    "tracks or more. Over all families, each family counts once."
-)
+SPREAD = f"{Families.spread}, which takes two tracks or more. Over all families, each family counts once."
+ERRORS = {"prediction_error": "Prediction error (m)", "early_error": "Error in the first 5 s (m)"}
 
 
 def write_benchmark_page(folder: Path, width: float = PAGE_WIDTH, out: Path | None = None) -> Path:
@@ -37,6 +37,7 @@ def write_benchmark_page(folder: Path, width: float = PAGE_WIDTH, out: Path | No
     if families.names:
         title = f"Error over that of {first}" if others else f"Prediction error of {first}"
         with paper_style(width):
+            add_sweep(page, families, swept_keys(folder), ERRORS)
             note = f"As in the table, each mark is {SPREAD}"
             page.figure(families_figure(families), "figures/families.pdf", title, note)
     _add_table(page, families, "Prediction error (m)", families.error)

@@ -3,13 +3,14 @@
 import csv
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from saloc_torch.errors import SalocError
 from saloc_torch.report.folders import Kind
-from saloc_torch.report.run_folder import SUMMARY_FILE, UNFINISHED, read_summary, write_whole
+from saloc_torch.report.run_folder import SETTINGS_FILE, SUMMARY_FILE, UNFINISHED, read_summary, write_whole
+from saloc_torch.settings import read_yaml
 
 COMPARISON_FORMAT = 1
 PLAN_FILE = "comparison.json"
@@ -17,6 +18,32 @@ RESULTS_FILE = "results.csv"
 CUT_SHORT = (UNFINISHED, "interrupted")
 Result = dict[str, Any]
 COMPARISON = Kind("comparison", lambda folder: (folder / PLAN_FILE).exists())
+# The keys of a sweep that tell methods apart. All others are conditions, under which methods are compared.
+_PURSUER = ("method", "mpc", "learn_model", "solver", "device", "dtype")
+
+
+def swept_keys(folder: Path) -> list[str]:
+    """The keys of the sweep of the study in a folder."""
+    return list(read_yaml(folder / SETTINGS_FILE).get("sweep") or ())
+
+
+def is_of_method(key: str) -> bool:
+    return key.partition(".")[0] in _PURSUER
+
+
+def is_option(key: str) -> bool:
+    return key.startswith(("method.", "scenario."))
+
+
+def swept_label(name: str, cells: Mapping[str, Any]) -> str:
+    """A name with the values that a sweep gave it, such as `rff sigma=0.1`."""
+    words = [name]
+    for key, cell in cells.items():
+        text = (
+            f"{cell:g}" if isinstance(cell, float) else str(cell).lower() if isinstance(cell, bool) else cell
+        )
+        words.append(f"{key.partition('.')[2] if is_option(key) else key}={text}")
+    return " ".join(words)
 
 
 def write_plan(folder: Path, runs: list[Result]) -> None:
@@ -51,6 +78,7 @@ def write_results(folder: Path) -> None:
         "method",
         "scenario",
         "seed",
+        *swept_keys(folder),
         "status",
         "tracking_error",
         "prediction_error",

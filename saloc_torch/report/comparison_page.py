@@ -4,12 +4,13 @@ import math
 from pathlib import Path
 
 from saloc_torch.report import comparison_figures as figures
-from saloc_torch.report.comparison_folder import read_results
+from saloc_torch.report.comparison_folder import read_results, swept_keys
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_figure import RECENT, mark_switches
 from saloc_torch.report.run_folder import SETTINGS_FILE, Run, read_run, slug
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, paper_style
+from saloc_torch.report.sweep_figures import add_sweep
 from saloc_torch.report.table import Cell
 
 FIGURES = {
@@ -20,6 +21,7 @@ FIGURES = {
     "average_regret": "Average regret per tick",
 }
 OPTIONAL_FIGURES = {"control_effort": "Control effort", "too_near": "Share of ticks nearer than keep_away"}
+MOST_IN_DETAIL = 16  # methods or scenarios of a sweep, past which their curves and paths are not drawn
 STEP_TIMES = {"step_ms_median": "median", "step_ms_p99": "99th percentile", "step_ms_max": "maximum"}
 
 
@@ -36,6 +38,9 @@ def write_comparison_page(folder: Path, width: float = PAGE_WIDTH, out: Path | N
     )
     add_unfinished(page, results)
     with paper_style(width):
+        keys, plotted = swept_keys(folder), FIGURES | OPTIONAL_FIGURES
+        del plotted["average_regret"]  # the regret's picture again
+        add_sweep(page, results, keys, plotted)
         page.add("heading", "Means")
         note = f"Each bar is {results.spread}, as in the table. Each scenario has its own scale."
         page.figure(figures.overview_figure(results), "figures/overview.pdf", "Tracking error", note)
@@ -47,7 +52,8 @@ def write_comparison_page(folder: Path, width: float = PAGE_WIDTH, out: Path | N
             page.table(caption, ["method", *results.scenarios], _mean_rows(results, figure), note=note)
         _add_differences(page, results)
         _add_step_times(page, results)
-        for number, scenario in enumerate(results.scenarios, 1):
+        in_detail = not keys or max(len(results.methods), len(results.scenarios)) <= MOST_IN_DETAIL
+        for number, scenario in enumerate(results.scenarios if in_detail else (), 1):
             _add_scenario(page, folder, results, scenario, f"figures/{number}-{slug(scenario)}")
     page.add("heading", "Settings")
     page.add("code", (folder / SETTINGS_FILE).read_text(encoding="utf-8"))

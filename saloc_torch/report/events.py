@@ -1,23 +1,24 @@
 """A run's TensorBoard events: the few plots that matter by the second, and every column by the tick."""
 
-import io
 import itertools
 import textwrap
-import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tensorboard.compat.proto.event_pb2 import Event
+import yaml
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.plugins.text.summary_v2 import text_pb
-from tensorboard.summary.writer.record_writer import RecordWriter
 from tensorboard.util.tensor_util import make_tensor_proto
 
+from saloc_torch.report.event_files import FINAL, EventFile, flattened
+from saloc_torch.report.run_folder import EXPERTS_FOLDER, own_slug
 from saloc_torch.scoring.metrics import Table
 from saloc_torch.sightings import TICK
 
+_YAML = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # ten times as fast, where it is built
 WINDOW_TICKS = 25
 SECOND_TICKS = round(1 / TICK)
 MEANS = {
@@ -53,6 +54,16 @@ BY_SECOND = {
     "prediction_error": "by_second/prediction_error",
 }
 WEIGHT_BY_SECOND = "weight_by_second"
+EXPERT_WEIGHT = "by_second/expert_weight"
+MOST_COLOURED = 32  # experts
+FINAL_FIGURES = (
+    "tracking_error",
+    "prediction_error",
+    "regret",
+    "expert_regret",
+    "mean_cost",
+    "control_effort",
+)
 DASHBOARD = {
     "Regret so far": BY_SECOND["regret"],
     "Average regret per tick": BY_SECOND["average_regret"],
@@ -67,17 +78,23 @@ class EventLog:
     """Logs a point for each window of time: a column's mean over it, or the latest of a running total.
 
     A window is half a second, whose step is its last tick, or a whole second, whose step counts from 1.
-    It writes on its caller's thread, so a full disk is an ordinary exception.
+    Unless the run is part of a `study`, whose board does both, it names the columns of the HParams tab, and
+    each expert's weight goes to a folder of its own, since TensorBoard gives each folder a colour.
     """
 
-    def __init__(self, folder: Path, settings: str) -> None:
-        self._path, self._unwritten = folder / f"events.out.tfevents.{int(time.time())}.saloc", io.BytesIO()
-        self._writer = RecordWriter(self._unwritten)
+    def __init__(self, folder: Path, settings: str, about: Mapping[str, Any], study: bool = False) -> None:
+        self._folder, self._file, self._study = folder, EventFile(folder), study
+        self._experts: dict[str, EventFile] = {}
         self._open: dict[tuple[str, int], Table] = {}
         """The rows of each table's window that is not over yet."""
-        self._write(file_version="brain.Event:2")
-        self._write(summary=text_pb("settings/text_summary", textwrap.indent(settings, "    ")))
-        self._write(summary=_dashboard())
+        text = textwrap.indent(settings, "    ")
+        self._file.write(summary=text_pb("settings/text_summary", text))
+        self._file.write(summary=_dashboard(DASHBOARD | ({} if study else {"Expert weights": EXPERT_WEIGHT})))
+        names = flattened({key: about.get(key) for key in ("method", "scenario", "seed")})
+        trial = names | flattened(yaml.load(settings, _YAML)) | names
+        self._file.add_trial(trial, f"{names['method']} on {names['scenario']}" if study else str(folder))
+        if not study:
+            self._file.add_columns([trial], [FINAL + name for name in FINAL_FIGURES])
         self._flush()
 
     def add(self, table: str, block: Table) -> None:
@@ -91,15 +108,19 @@ class EventLog:
             self._open[table, ticks] = {name: values[over:].copy() for name, values in rows.items()}
         self._flush()
 
-    def finish_windows(self) -> None:
+    def finish(self, summary: Mapping[str, Any]) -> None:
+        """Log the windows that are still open, and the figures of a run that finished."""
         for (table, ticks), rows in self._open.items():
             self._log(table, ticks, rows)
         self._open.clear()
+        if summary["status"] == "finished":
+            known = (name for name in FINAL_FIGURES if summary.get(name) is not None)
+            self._file.add_scalars(0, {FINAL + name: summary[name] for name in known})
         self._flush()
 
     def add_picture(self, png: Path) -> None:
         image = Summary.Image(encoded_image_string=png.read_bytes())
-        self._write(summary=Summary(value=[Summary.Value(tag="paths", image=image)]))
+        self._file.write(summary=Summary(value=[Summary.Value(tag="paths", image=image)]))
         self._flush()
 
     def _log(self, table: str, ticks: int, rows: Table) -> None:
@@ -120,17 +141,21 @@ class EventLog:
             steps.tolist(), points.T.tolist(), (totals | (counts > 0)).T, strict=True
         ):
             chosen = itertools.compress(zip(tags.values(), column, strict=True), shown)
-            if own := [{"tag": tag, "simple_value": value} for tag, value in chosen]:
-                self._write(step=step, summary={"value": own})
+            self._file.add_scalars(step, scalars := dict(chosen))
+            if table == "experts" and ticks == SECOND_TICKS and not self._study:
+                self._log_experts(step, scalars)
 
-    def _write(self, **fields: object) -> None:
-        self._writer.write(Event(wall_time=time.time(), **fields).SerializeToString())
+    def _log_experts(self, step: int, weights: Mapping[str, float]) -> None:
+        for tag, weight in weights.items():
+            group, _, name = tag.partition("/")
+            if group == WEIGHT_BY_SECOND and (name in self._experts or len(self._experts) < MOST_COLOURED):
+                if name not in self._experts:
+                    self._experts[name] = EventFile(self._folder / EXPERTS_FOLDER / own_slug(name))
+                self._experts[name].add_scalars(step, {EXPERT_WEIGHT: weight})
 
     def _flush(self) -> None:
-        if self._unwritten.tell():
-            with self._path.open("ab") as file:
-                file.write(self._unwritten.getvalue())
-            self._unwritten.truncate(self._unwritten.seek(0))
+        for file in self._file, *self._experts.values():
+            file.flush()
 
 
 def _ticks(rows: Table) -> np.ndarray:
@@ -149,11 +174,11 @@ def _tags(table: str, ticks: int, columns: Collection[str]) -> dict[str, str]:
     return {column: tags[column] for column in columns if column in tags}
 
 
-def _dashboard() -> Summary:
+def _dashboard(patterns: Mapping[str, str]) -> Summary:
     """The layout of the Custom Scalars tab. TensorBoard's own helper for it needs TensorFlow."""
     charts = [
         layout_pb2.Chart(title=title, multiline=layout_pb2.MultilineChartContent(tag=[pattern]))
-        for title, pattern in DASHBOARD.items()
+        for title, pattern in patterns.items()
     ]
     layout = layout_pb2.Layout(category=[layout_pb2.Category(title="Against time in seconds", chart=charts)])
     value = Summary.Value(

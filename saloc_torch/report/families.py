@@ -1,7 +1,6 @@
 """A forecast benchmark's figures by family of tracks."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.report.comparison_folder import Result
-from saloc_torch.report.statistics import estimate
+from saloc_torch.report.statistics import Results, estimate
 
 OVERALL = "all families"
 LEAST_ERROR = 1e-9  # an error of zero has no logarithm
@@ -36,29 +35,29 @@ class Spread(NamedTuple):
         )
 
 
-class Families:
+class Families(Results):
     """Errors span decades between tracks, so means are geometric. Each family counts once in `OVERALL`.
 
     A method has no mean in a family on one of whose tracks it failed. Skipped tracks count for no method.
     """
 
+    place = "family"
+    spread = "the geometric mean over a family's tracks with its 95% Student-t confidence interval"
+
     def __init__(self, rows: Sequence[Result]) -> None:
-        self.rows = rows
         self.skipped = {row["file"]: row["reason"] for row in rows if row["status"] == "skipped"}
-        self._cells: dict[tuple[str, str], list[Result]] = defaultdict(list)
-        for row in rows:
-            if row["file"] not in self.skipped:
-                self._cells[row["method"], row["family"]].append(row)
+        super().__init__([row for row in rows if row["file"] not in self.skipped])
+        self.rows, self.names = rows, self.scenarios
         self.methods = list(dict.fromkeys(row["method"] for row in rows))
-        self.names = list(dict.fromkeys(family for _, family in self._cells))
         self.columns = [*self.names, OVERALL] if len(self.names) > 1 else self.names
-        self.unfinished = [
-            row for cell in self._cells.values() for row in cell if row["status"] != "finished"
-        ]
+
+    @staticmethod
+    def interval(values: Array) -> Spread:
+        return Spread.of_logs(np.log(np.maximum(values, LEAST_ERROR)))
 
     def count(self, family: str) -> int:
         """How many tracks it has."""
-        return sum(len(self._cells[self.methods[0], name]) for name in self._within(family))
+        return sum(len(self.cells[self.methods[0], name]) for name in self._within(family))
 
     def error(self, method: str, family: str, figure: str = "prediction_error") -> Spread:
         return self._spread(family, lambda name: self._logs(method, name, figure))
@@ -70,9 +69,7 @@ class Families:
         )
 
     def coverage(self, method: str, family: str) -> float:
-        return float(
-            np.mean([self._values(method, name, "coverage").mean() for name in self._within(family)])
-        )
+        return float(np.mean([self.values(method, name, "coverage").mean() for name in self._within(family)]))
 
     def summary(self) -> list[dict[str, Any]]:
         """A row for each family and method. What is not known is None."""
@@ -117,8 +114,5 @@ class Families:
             return Spread.of_logs(np.array([logs(name).mean() for name in self.names]))
         return Spread.of_logs(logs(family))
 
-    def _values(self, method: str, family: str, figure: str) -> Array:
-        return np.array([row.get(figure) for row in self._cells[method, family]], dtype=float)
-
     def _logs(self, method: str, family: str, figure: str) -> Array:
-        return np.log(np.maximum(self._values(method, family, figure), LEAST_ERROR))
+        return np.log(np.maximum(self.values(method, family, figure), LEAST_ERROR))

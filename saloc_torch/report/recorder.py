@@ -47,6 +47,7 @@ class Recorder:
         about: dict[str, Any],
         overwrite: bool = False,
         real_time: bool = True,
+        study: bool = False,
     ) -> None:
         self.folder = folder
         self.written_until = 0.0
@@ -64,7 +65,7 @@ class Recorder:
             run_folder.clear_run(folder)
             self._write_summary(GOING_ON)
             write_whole(folder / SETTINGS_FILE, text)
-            self._events = EventLog(self._path, text)
+            self._events = EventLog(self._path, text, about, study)
         except OSError as error:
             self._claim.release()
             raise self._cannot_write(error) from error
@@ -96,7 +97,7 @@ class Recorder:
             if self._failure:
                 raise self._cannot_write(self._failure)
             try:
-                self._events.finish_windows()
+                self._events.finish(summary)
                 self._write_summary(summary)
                 if draw and self._headers:
                     from saloc_torch.report.run_figure import save_run_figure

@@ -5,6 +5,7 @@ import csv
 import itertools
 import json
 import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +28,7 @@ PREDICTOR_FILE = "predictor.ckpt"
 SUMMARY_TABLE_FILE = "summary.tex"
 DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, SUMMARY_TABLE_FILE, "run.pdf", "report.html")
 DRAWINGS += ("regret.pdf", "flight.pdf", "events.tex")
+EXPERTS_FOLDER = "experts"  # of event files
 UNFINISHED = "unfinished"
 
 
@@ -100,6 +102,12 @@ def slug(name: str) -> str:
     return re.sub(r"[^\w.-]+", "_", name).strip("._")[:60] or "unnamed"
 
 
+def own_slug(name: str) -> str:
+    """A name as a folder's: itself if that is safe, and else a slug that no other name has."""
+    is_safe = re.fullmatch(r"\w([\w=, .+-]{0,78}\w)?", name, re.ASCII)
+    return name if is_safe else f"{slug(name)}-{zlib.crc32(name.encode()):08x}"
+
+
 def write_whole(path: Path, content: str) -> None:
     """Write a file so that a reader finds the old content or the new, never a part."""
     draft = path.with_name(f".{path.name}.draft")
@@ -135,3 +143,7 @@ def clear_run(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
     for events in folder.glob("events.out.tfevents.*"):
         events.unlink()
+    for events in folder.glob(f"{EXPERTS_FOLDER}/*/events.out.tfevents.*"):
+        events.unlink()
+        with contextlib.suppress(OSError):
+            events.parent.rmdir()

@@ -49,16 +49,25 @@ def _name(row: Result) -> str:
 
 
 class Results:
-    """A comparison's rows by method and scenario. A mean over a run that did not finish is NaN."""
+    """A study's rows by method and scenario. A mean over a run that did not finish is NaN."""
+
+    place = "scenario"
+    """The column that says where a method ran."""
 
     def __init__(self, rows: Sequence[Result]) -> None:
         self.rows = rows
         self.methods = list(dict.fromkeys(row["method"] for row in rows))
-        self.scenarios = list(dict.fromkeys(row["scenario"] for row in rows))
+        self.scenarios = list(dict.fromkeys(row[self.place] for row in rows))
         self.unfinished = [row for row in rows if row["status"] != "finished"]
         self.cells: dict[tuple[str, str], list[Result]] = defaultdict(list)
-        for row in sorted(rows, key=lambda row: row["seed"]):
-            self.cells[row["method"], row["scenario"]].append(row)
+        for row in sorted(rows, key=lambda row: row.get("seed", 0)):
+            self.cells[row["method"], row[self.place]].append(row)
+
+    @staticmethod
+    def interval(values: Array) -> tuple[float, float, float]:
+        """The mean of a cell's values, and the ends of its interval."""
+        mean, half_width = estimate(values)
+        return mean, mean - half_width, mean + half_width
 
     @property
     def spread(self) -> str:

@@ -16,6 +16,7 @@ from saloc_torch.experiments.run_settings import RunSettings, SimulationSettings
 from saloc_torch.experiments.sweep import Point, grid
 from saloc_torch.methods.recipes import Recipe, labelled, resolve_method
 from saloc_torch.report import comparison_folder
+from saloc_torch.report.board import StudyBoard
 from saloc_torch.report.comparison_folder import Result, read_results
 from saloc_torch.report.folders import check_free
 from saloc_torch.report.run_folder import SUMMARY_FILE, read_summary, slug
@@ -73,8 +74,15 @@ class Comparison(Campaign[Job]):
                 earlier[job.key] = read_summary(self.folder / job.key)
         return earlier
 
+    @property
+    def _plan(self) -> list[Result]:
+        return [job.about | {"folder": job.key} for job in self.jobs]
+
+    def _monitored(self) -> StudyBoard:
+        return StudyBoard(self.folder, self._plan)
+
     def _begin(self) -> None:
-        comparison_folder.write_plan(self.folder, [job.about | {"folder": job.key} for job in self.jobs])
+        comparison_folder.write_plan(self.folder, self._plan)
         for job in self.missing:
             shutil.rmtree(self.folder / job.key, ignore_errors=True)
 

@@ -21,15 +21,21 @@ class Study:
     """The rows of results.csv, with numbers as numbers. A run's `folder` is within the study's."""
 
 
-def compare(**settings: Any) -> Study:
-    """Run methods × scenarios × seeds, and write the report. Keywords are the flags of `saloc compare`.
+def compare(config: Any = None, **settings: Any) -> Study:
+    """Run methods × scenarios × seeds, and write the report. A run that fails is a row that says why.
 
-    Methods and scenarios may be objects, as for `run`. A run that fails is a row that says why.
+    Args:
+        config: a settings file, or any mapping of settings.
+        settings: the flags of `saloc compare`, laid over `config`: `methods`, `scenarios`, `seeds`, `sweep`,
+            `out` and the rest. Methods and scenarios may be objects, as for `run`.
+
+    >>> import tempfile
+    >>> grid = {"methods": ["hold"], "scenarios": ["star"], "seeds": 1, "sweep": {"noise": [0, 0.1]}}
+    >>> study = compare(grid, duration=0.1, jobs=1, out=tempfile.mkdtemp())
+    >>> [(row["scenario"], row["noise"], row["status"]) for row in study.results]
+    [('star noise=0', 0, 'finished'), ('star noise=0.1', 0.1, 'finished')]
     """
-    config = settings.pop("config", None)
-    comparison = Comparison(
-        CompareSettings.load(config, **settings) if config else CompareSettings(**settings)
-    )
+    comparison = Comparison(CompareSettings.load(config or None, **settings))
     comparison.run()
     write_comparison_page(comparison.folder)
     results = read_results(comparison.folder)

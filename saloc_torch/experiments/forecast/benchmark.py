@@ -1,6 +1,5 @@
 """Several methods on many tracks, spread over this machine's cores or a cluster."""
 
-import itertools
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,9 +10,11 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.campaign import Campaign, Digest, fingerprint
 from saloc_torch.experiments.forecast.scoring import UnscorableError, load_track, score_track
 from saloc_torch.experiments.forecast.settings import ForecastSettings
+from saloc_torch.experiments.sweep import Point, grid
 from saloc_torch.methods.recipes import Recipe, labelled, resolve_method, resolve_scenario
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.benchmark_page import write_benchmark_page
+from saloc_torch.report.board import write_trials
 from saloc_torch.report.comparison_folder import Result
 from saloc_torch.report.families import Families
 from saloc_torch.report.folders import check_free
@@ -77,23 +78,23 @@ class Benchmark(Campaign[Job]):
 
     def __init__(self, settings: ForecastSettings, tracks: Sequence[Recording]) -> None:
         methods = labelled("method", settings.methods or [settings.method], resolve_method)
+        points = grid(settings, methods, {track.name: track.recipe for track in tracks})
         if settings.out:
             check_free(settings.out, self.kind, reuse=True)
-        for method in methods.values():
-            _check(method, settings)
+        for point in {point.about["method"]: point for point in points}.values():
+            _check(point.method, point.settings)
         files = [resolve_scenario(each, ()).spec for each in settings.file]
         pins = {"file": files, "method": "adaptive", "methods": [each.spec for each in methods.values()]}
         # A job carries its own method and track, and none of the others.
-        bare = ForecastSettings(
-            **{key: getattr(settings, key) for key in ForecastSettings.model_fields.keys() - pins}, file=[""]
-        )
+        kept = ForecastSettings.model_fields.keys() - {*pins, "sweep"}
+        bare = {
+            key: ForecastSettings(**{name: getattr(each, name) for name in kept}, file=[""])
+            for key, each in {id(point.settings): point.settings for point in points}.items()
+        }
+        by_recipe = {track.recipe: track for track in tracks}
         jobs = [
-            Job(
-                bare,
-                (method, track.recipe),
-                {"method": label, "family": track.family, "file": track.name, "path": track.recipe.file},
-            )
-            for track, (label, method) in itertools.product(tracks, methods.items())
+            Job(bare[id(each.settings)], (each.method, each.scenario), _about(each, by_recipe[each.scenario]))
+            for each in points
         ]
         super().__init__(settings.model_copy(update=pins), jobs, "forecast")
 
@@ -103,6 +104,7 @@ class Benchmark(Campaign[Job]):
         if not families.names:
             raise SalocError(f"No track could be scored. {next(iter(families.skipped.values()))}")
         write_benchmark_page(self.folder)
+        write_trials(self.folder, families)
         return {"folder": str(self.folder), "families": families.summary(), "results": families.rows}
 
     def _earlier(self) -> dict[str, Result]:
@@ -126,9 +128,24 @@ class Benchmark(Campaign[Job]):
         benchmark_folder.write_results(self.folder, list(self._rows.values()))
 
 
+def _about(point: Point, track: Recording) -> Result:
+    """The conditions that a sweep writes after a scenario's name go after the family's."""
+    swept = dict(point.about)
+    family = track.family + swept.pop("scenario").removeprefix(track.name)
+    if swept.pop("scenario_name", None):
+        swept["family_name"] = track.family
+    return {
+        "method": swept["method"],
+        "family": family,
+        "file": track.name,
+        "path": track.recipe.file,
+    } | swept
+
+
 def _key(row: Result) -> str:
     """A track goes by its absolute path, if it has one. Folders of earlier releases did not note that."""
-    return f"{row['method']} on {row.get('path', Path(row['file']).absolute()) or row['file']}"
+    conditions = row["family"].removeprefix(row.get("family_name", row["family"]))
+    return f"{row['method']} on {row.get('path', Path(row['file']).absolute()) or row['file']}{conditions}"
 
 
 def recordings(settings: ForecastSettings) -> tuple[list[Recording], bool]:
@@ -140,7 +157,8 @@ def recordings(settings: ForecastSettings) -> tuple[list[Recording], bool]:
             found.setdefault(recording.recipe.file or number, recording)
     tracks = list(found.values())
     in_folder = isinstance(choice, str) and Path(tracks[0].name) != Path(choice)
-    return tracks, bool(not alone or in_folder or settings.methods or settings.out or settings.scheduler)
+    asked = settings.methods or settings.sweep or settings.out or settings.scheduler
+    return tracks, bool(not alone or in_folder or asked)
 
 
 def _recordings_in(choice: Any, number: str) -> Iterator[Recording]:

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from saloc_torch.errors import MAX_DURATION
-from saloc_torch.experiments.compare.settings import BatchSettings
+from saloc_torch.experiments.compare.settings import BatchSettings, SweepSettings
 from saloc_torch.experiments.run_settings import MethodSettings, Noise, SensorSettings
 from saloc_torch.methods.recipes import Choice
 from saloc_torch.settings import Settings
@@ -46,5 +46,5 @@ class _Subject(Settings):
         return self
 
 
-class ForecastSettings(MethodSettings, BatchSettings, SensorSettings, _Subject):
+class ForecastSettings(MethodSettings, BatchSettings, SweepSettings, SensorSettings, _Subject):
     """Predictors scored on recorded tracks."""

@@ -19,11 +19,13 @@ from saloc_torch.experiments.tune.mpc_tuner import MPCTuner
 from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings, TuneSettings
 from saloc_torch.methods.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.methods.recipes import resolve_method
+from saloc_torch.report.event_files import FINAL, flattened
 from saloc_torch.report.run_folder import write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.tracker_settings import ControlSettings
 
+BEST_TAG = f"{FINAL}best_val_loss"
 Progress = Callable[[int, float], None]
 """Takes the number of epochs done, and the validation loss."""
 
@@ -81,6 +83,8 @@ class Tuning:
             ) as trainer:
                 if not settings.resume:
                     trainer.validate(self.tuner, self.data, verbose=False)
+                    trial = flattened(settings.model_dump(mode="json"))
+                    trainer.loggers[0].log_hyperparams(trial, {BEST_TAG: best.losses[0]})
                 last = self.folder / folder.LAST_FILE if settings.resume else None
                 trainer.fit(self.tuner, self.data, ckpt_path=last, weights_only=True)
         except OSError as error:
@@ -102,6 +106,7 @@ class _KeepBest(Callback):
             self._save(tuner)
         self.losses.append(loss)
         tuner.logger.log_metrics(natural_values(tuner.predictor, "parameters/"), len(self.losses) - 1)
+        tuner.logger.log_metrics({BEST_TAG: min(self.losses)}, len(self.losses) - 1)
         if self._progress:
             self._progress(len(self.losses) - 1, loss)
 
