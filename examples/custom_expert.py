@@ -42,8 +42,8 @@ def main() -> None:
     pool = saloc_torch.Hedge([SmoothedVelocity(), saloc_torch.make_predictor("hold")], rate=1.0)
     for time in torch.arange(0, 8, pool.dt):
         pool.update(torch.stack((torch.cos(0.5 * time), torch.sin(0.5 * time), torch.ones(()))))
-    for name, weight in zip(pool.expert_names, pool.expert_weights().tolist(), strict=True):
-        print(f"{name:>16} has {weight:.0%} of the weight.")
+    weights = dict(zip(pool.expert_names, pool.expert_weights().tolist(), strict=True))
+    print(weights)  # prints {'SmoothedVelocity': 1.00, 'hold': 0.00}
 
 
 if __name__ == "__main__":

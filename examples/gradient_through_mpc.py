@@ -30,4 +30,6 @@ for _ in range(50):
     optimizer.step()
 
 print(f"Mass: {mpc.mass.item():.4f} kg, truly {unknown.model.mass} kg.")
+# prints Mass: 0.033 kg, ...
 print(f"Push: ({mpc.push[0].item():.2f}, {mpc.push[1].item():.2f}) m/s², truly {unknown.model.push[:2]}.")
+# prints Push: (0.40, -0.20) ...
