@@ -27,6 +27,7 @@ from saloc_torch.scoring.metrics import LOST_DISTANCE
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.agents import Observation, Spaces, finite
 from saloc_torch.simulation.scenarios import resolve
+from saloc_torch.simulation.sensors import Sightings
 from saloc_torch.simulation.targets import RATE, Script
 from saloc_torch.simulation.world import Episodes
 
@@ -277,10 +278,10 @@ def _offsets(starts: Any) -> list[Any]:
     return [tuple(finite(start, "Each of starts", (3,)).tolist()) for start in starts]
 
 
-def _by_row(sightings: Sequence[tuple[Array, Array]], rows: int) -> np.ndarray:
+def _by_row(sightings: Sequence[Sightings], rows: int) -> np.ndarray:
     """A tuple of `Sample`s for each row."""
     samples: list[tuple[Sample, ...]] = [()] * rows
-    for times, positions in sightings:
+    for times, positions, _ in sightings:
         seen = np.flatnonzero(~np.isnan(positions[:, 0]))
         for row, sample in zip(
             seen.tolist(), map(Sample, times[seen].tolist(), positions[seen]), strict=True

@@ -13,7 +13,7 @@ BRIDGED_INTERVALS = 2.5  # of a slow sensor's usual one
 SLOWEST_SENSOR = 2.0  # seconds between samples
 LONGEST_OVERRUN = 2.0  # steps for which an aged forecast is carried on past its end, before it stands still
 
-Status = Literal["waiting", "tracking", "coasting", "holding"]
+Status = Literal["waiting", "tracking", "coasting", "holding", "searching"]
 
 
 class Sample(NamedTuple):
@@ -54,6 +54,8 @@ class Forecast(NamedTuple):
     status: Any = "tracking"
     logged: Mapping[str, Any] | None = None
     """What the predictor has given to `log` since the last forecast; NaN in a row for which it has not."""
+    age: Any = 0.0
+    """Seconds since the tick that it was made at."""
 
     @classmethod
     def along(
@@ -70,13 +72,23 @@ class Forecast(NamedTuple):
             radius = None if radius is None else _widened(radius, path, steps)
             pool = pool and pool._replace(paths=_advanced(pool.paths, steps[..., None]))
             path = _advanced(path, steps)
-        return cls(with_velocities(path, step), radius, pool, status)
+        return cls(with_velocities(path, step), radius, pool, status, age=age)
+
+    def as_batch(self) -> "Forecast":
+        """Of one row, and without the pool."""
+        radius, status = None if self.radius is None else self.radius[None], np.array([self.status], object)
+        return Forecast(self.reference[None], radius, None, status, age=[self.age])
 
     def row(self, row: int) -> "Forecast":
         radius = None if self.radius is None else self.radius[row]
         logged = self.logged and {name: values[row] for name, values in self.logged.items()}
         return Forecast(
-            self.reference[row], radius, self.pool and self.pool.indexed(row), self.status[row], logged
+            self.reference[row],
+            radius,
+            self.pool and self.pool.indexed(row),
+            self.status[row],
+            logged,
+            self.age[row],
         )
 
 

@@ -94,7 +94,6 @@ class Tracker:
         self._inbox, self._lock, self._closed = Inbox(), threading.RLock(), False
         self._forecast: Forecast | None = None
         self._bodies: dict[Body, Forecast] = {}
-        self._home: Array | None = None
         self._pursuer: Array | None = None
         self._solved = False
         self._obstacles = problem.obstacles or ()
@@ -146,14 +145,18 @@ class Tracker:
             self._pursuer = vehicle.in_space(pursuer) if math.isfinite(pursuer.dot(pursuer)) else None
             if math.isnan(roster.height):
                 roster.height = 0.0 if state is None else vehicle.in_space(pursuer)[2]
-            forecast = self._noted(self._foresee(now, sightings))
+            forecast = self._foresee(now, sightings)
             samples = [roster.accepted.popleft() for _ in range(len(roster.accepted))]
         forecasted = perf_counter()
         for sample in samples[-KEPT - 2 :]:
             self._controller.observe(sample.time, sample.position[None])
-        command = (
-            np.full(len(vehicle.commands), np.nan) if state is None else self._steer(now, pursuer, forecast)
-        )
+        command, status = np.full(len(vehicle.commands), np.nan), forecast.status
+        if state is not None:
+            command, status = self._steer(now, pursuer, forecast)
+        if status == "holding" and self.status != "holding":
+            message = "The target's sightings have stopped or come too late, so the Tracker holds its place."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        self._forecast = forecast._replace(status=status)
         times = 1e3 * (forecasted - started), 1e3 * (perf_counter() - forecasted)
         scene = self._scenes.scene if self._scenes else None
         decision = Decision(forecast, command, self.model, self.failures, *times, self.violation, scene)
@@ -186,32 +189,23 @@ class Tracker:
         paths[[roster.members[body].flat for body in others], :, 2] = np.nan
         return Bodies(paths[None], np.array([self._bodies[body].radius for body in others])[None])
 
-    def _steer(self, now: float, state: Array, forecast: Forecast) -> Array:
-        controller, radius = self._controller, None if forecast.radius is None else forecast.radius[None]
+    def _steer(self, now: float, state: Array, forecast: Forecast) -> tuple[Array, Status]:
+        controller = self._controller
         if self._scenes and self._scenes.update(now, self._obstacles):
             controller.set_obstacles(*self._scenes.scene)
-        seen = np.zeros(1, bool) if forecast.status == "waiting" else None
-        (command,) = controller.command(
-            now, state[None], forecast.reference[None], radius, seen=seen, bodies=self._others()
+        commands, status = controller.pursue(
+            np.array([now]), state[None], forecast.as_batch(), self._others()
         )
         if not controller.causes or np.isfinite(state).all():
             self._solved = not controller.causes
-        return command
-
-    def _noted(self, forecast: Forecast) -> Forecast:
-        if forecast.status == "waiting":
-            if self.status != "waiting" or self._home is None or not np.isfinite(self._home).all():
-                self._home = standing(forecast.reference[0, :3], self.problem.horizon)
-            forecast = forecast._replace(reference=self._home)
-        elif forecast.status == "holding" and self.status != "holding":
-            message = "The target's sightings have stopped or come too late, so the Tracker holds its place."
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
-        self._forecast = forecast
-        return forecast
+        return commands[0], status[0]
 
     @property
     def status(self) -> Status:
-        """`waiting` for a sighting, `tracking`, `coasting` on the last forecast, or `holding` at its end."""
+        """`waiting` for a sighting, `tracking`, `coasting` on the last forecast, or `holding` at its end.
+
+        With a `camera`, a lost target makes it `searching`, and `holding` once it has given up.
+        """
         return self._forecast.status if self._forecast else "waiting"
 
     @property

@@ -28,6 +28,8 @@ class Camera:
     """The image's whole angle across, then up and down, in rad."""
     pitch: float = 0.0
     """How far the mount looks down, in rad."""
+    search_time: float = 20.0
+    """For how many seconds to look for a target that is lost."""
 
     def __post_init__(self) -> None:
         if np.shape(self.field_of_view) != (2,):
@@ -44,6 +46,8 @@ class Camera:
                     f"{name} is in rad, and {angle:g} looks like degrees: give {math.radians(angle):.3g}."
                 )
             check_within(low, high, **{name: angle})
+
+        check_within(0, math.inf, search_time=self.search_time)
 
     @property
     def edges(self) -> Array:

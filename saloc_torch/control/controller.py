@@ -15,10 +15,11 @@ from saloc_torch.control.noise import NoiseMeter
 from saloc_torch.control.obstacles import Bodies, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.real_time import RealTimeMPC
+from saloc_torch.control.search import Search
 from saloc_torch.control.vehicles.base import Vehicle, evaluate
 from saloc_torch.control.vehicles.tracing import compiled
 from saloc_torch.errors import SalocError
-from saloc_torch.sightings import TICK
+from saloc_torch.sightings import TICK, Forecast
 
 LONG_HOLD = 1.2  # MPC steps between commands, beyond which a plan must know that they are held
 LONGEST_HOLD = 0.7  # horizons between commands, beyond which a plan cannot see its first one corrected
@@ -68,7 +69,7 @@ class Controller:
 
             self._mpc = ConvergedMPC(solver, rows)
         self._delay = DelayCompensator(problem.pursuer, problem.turns, rows, learn_model)
-        self._meter, self._measured = NoiseMeter(rows), False
+        self._meter, self._measured, self._search = NoiseMeter(rows), False, Search(rows)
         self._last_times, self._recent = np.full(rows, np.nan), np.full((rows, KEPT_INTERVALS), np.nan)
         self._shapes = (rows, len(problem.state_weights)), (rows, problem.horizon + 1, 6)
         self._planned_version, self._warned = -1, set[str]()
@@ -79,6 +80,21 @@ class Controller:
         if self.problem.soften_at:
             self._meter.add(times + np.zeros(self.rows), positions)
             self._measured = True
+
+    def pursue(
+        self,
+        times: Array,
+        states: Array,
+        forecast: Forecast,
+        bodies: Bodies | None = None,
+        active: Any = None,
+    ) -> tuple[Array, np.ndarray]:
+        """`command` on a forecaster's forecast, whatever its status. Gives each row's status too."""
+        aim, seen = self._search.aim(times, states, forecast, self.problem, self._obstacles, bodies)
+        commands = self.command(
+            times, states, aim.reference, aim.radius, seen=seen, bodies=bodies, active=active
+        )
+        return commands, aim.status
 
     def command(
         self,
@@ -296,7 +312,7 @@ class Controller:
     def reset(self, rows: Array | None = None) -> None:
         """Have the rows of a mask (R,), or all, begin as those of a new controller do."""
         rows = np.ones(self.rows, bool) if rows is None else np.asarray(rows, bool)
-        for part in (self._mpc, self._delay, self._meter):
+        for part in (self._mpc, self._delay, self._meter, self._search):
             part.reset(rows)
         self._last_times, self._recent[rows] = np.where(rows, np.nan, self._last_times), np.nan
         self._mpc.noise = np.where(rows, 0.0, self._mpc.noise)

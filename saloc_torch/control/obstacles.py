@@ -66,6 +66,10 @@ class Bodies(NamedTuple):
     distances: Values = None
     """How far (R, B) to stay from each, in place of `avoid.distance`."""
 
+    def of(self, row: int) -> "Bodies":
+        """Those of one pursuer."""
+        return Bodies(*(each if each is None or len(each) == 1 else each[row, None] for each in self))
+
     @classmethod
     def placed(
         cls, obstacles: Sequence[Obstacle], velocities: Array | None, times: Array, ages: Array | None = None

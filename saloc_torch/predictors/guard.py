@@ -68,12 +68,15 @@ class Guard(OnlineModule):
             doubts=self.patience * unseen,  # a stream that starts unseen jumps to its first reading
         )
 
-    def forward(self, reading: Tensor, elapsed: PerStream = 1.0) -> Tensor:
+    def forward(self, reading: Tensor, elapsed: PerStream = 1.0, first_step: PerStream = FAR) -> Tensor:
         """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last."""
         allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
         if self.scale_free:
             # A first step has nothing to be compared with, until `false_start` looks back at it.
-            allowance, share = FAR * (self.ticks == 1), running_share(SMOOTHING, clipped(self.ticks - 1, 0))
+            allowance, share = (
+                first_step * (self.ticks == 1),
+                running_share(SMOOTHING, clipped(self.ticks - 1, 0)),
+            )
             if some(second := self.ticks == 1):
                 opening = torch.stack((self.opening[:, 0], reading), dim=1)
                 self.keep(opening=chosen(second, opening, self.opening))

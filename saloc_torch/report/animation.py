@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Wedge
 
 from saloc_torch.errors import SalocError
 from saloc_torch.report.run_folder import ANIMATION_FILE, Run
@@ -47,6 +47,7 @@ def save_animation(run: Run) -> Path:
         (sight,) = axes.plot([], [], color=COLOURS[0], linewidth=2.5)
         circles = _circles(axes, run)
         draw_walls(axes, run)
+        view = _view(axes, run)
         obstacles = draw_obstacles(axes, run)
         figure.legend(loc="outside lower center", ncols=3)
         figure.draw_without_rendering()
@@ -69,6 +70,8 @@ def save_animation(run: Run) -> Path:
                         trace["pursuer_yaw"][tick],
                     )
                     sight.set_data(*np.add(here, np.outer((0, SIGHT), (np.cos(yaw), np.sin(yaw)))).T)
+                if view:
+                    _move_view(view, run, tick)
                 for obstacle in obstacles:
                     obstacle.remove()
                 obstacles = draw_obstacles(axes, run, trace["t"][tick])
@@ -77,6 +80,32 @@ def save_animation(run: Run) -> Path:
                 )
                 writer.grab_frame()
     return run.folder / ANIMATION_FILE
+
+
+def _view(axes: Axes, run: Run) -> Wedge | None:
+    """The camera's field of view, to half as far again as the target is meant to be."""
+    if "in_view" not in run.tables["trace"]:
+        return None
+    reach, half = (
+        np.nanmedian(run.tables["trace"]["separation"]),
+        np.degrees(run.settings["camera"]["field_of_view"][0]) / 2,
+    )
+    axes.add_artist(
+        view := Wedge(
+            (0, 0), 1.5 * reach, -half, half, color=COLOURS[0], alpha=0.15, lw=0, label="the camera's view"
+        )
+    )
+    return view
+
+
+def _move_view(view: Wedge, run: Run, tick: int) -> None:
+    """It changes colour while the target is unseen."""
+    trace, half = run.tables["trace"], (view.theta2 - view.theta1) / 2
+    heading = np.degrees(trace["pursuer_yaw"][tick])
+    view.set_center((trace["pursuer_x"][tick], trace["pursuer_y"][tick]))
+    view.set_theta1(heading - half)
+    view.set_theta2(heading + half)
+    view.set_color(COLOURS[1 if trace["in_view"][tick] == 0 else 0])
 
 
 def _circles(axes: Axes, run: Run) -> dict[str, Circle]:

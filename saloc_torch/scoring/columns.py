@@ -20,10 +20,12 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import wrapped
+from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import Scene
-from saloc_torch.scoring.log import Columns, Layout, Log
+from saloc_torch.scoring.log import Columns, Entries, Layout, Log
 from saloc_torch.scoring.metrics import Table
+from saloc_torch.sightings import TICK
 
 MOTION = ("x", "y", "z", "vx", "vy", "vz")
 
@@ -89,6 +91,33 @@ def following(log: Log) -> Columns:
         bearing = np.arctan2(truth[..., 1] - state[..., 1], truth[..., 0] - state[..., 0])
         columns["facing_error"] = abs(wrapped(bearing - state[..., vehicle.states.index("yaw")]))
     return columns
+
+
+def sight(log: Log) -> Columns:
+    """Whether the camera has the target. `found_after` is the length of a loss, at the tick that ends it."""
+    if not (camera := log.problem.camera):
+        return {}
+    states, places, times = log["state"], log["truth"][..., :3], log["t"].reshape(len(log.ticks), -1)
+    in_view = np.array(
+        [
+            camera.sees(log.problem.pursuer, state, place, *_blockers(tick))
+            for tick, state, place in zip(log.ticks, states, places, strict=True)
+        ]
+    )
+    unseen = ~in_view & np.isfinite(states.sum(2) + places.sum(2))
+    last_seen = np.maximum.accumulate(np.where(unseen, log.kept.get("last seen", -TICK), times))
+    unseen_for, log.kept["last seen"] = times - last_seen, last_seen[-1]
+    before = log.before("unseen for", unseen_for)
+    return {
+        "in_view": np.where(in_view | unseen, in_view, np.nan),
+        "losses": log.so_far("losses", unseen & (unseen_for < 1.5 * TICK)),
+        "unseen_for": unseen_for,
+        "found_after": np.where(in_view & (before > 0), before, np.nan),
+    }
+
+
+def _blockers(tick: Entries) -> list[Bodies | None]:
+    return [Bodies.placed(tick["scene"].obstacles, None, np.zeros(1)) if tick.get("scene") else None]
 
 
 def limits(log: Log) -> Columns:
@@ -187,7 +216,11 @@ def logged(log: Log) -> Columns:
     return {"t": np.where(np.isnan(list(columns.values())).all(0), np.nan, log["t"][:, None])} | columns
 
 
-AT_ONCE: Layout = {"trace": [motion, tracking, following, limits], "timing": [timing], "logged": [logged]}
+AT_ONCE: Layout = {
+    "trace": [motion, tracking, following, sight, limits],
+    "timing": [timing],
+    "logged": [logged],
+}
 IN_HINDSIGHT: Layout = {"scores": [forecasting, regret, expert_regret], "experts": [experts]}
 
 

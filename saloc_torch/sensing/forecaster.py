@@ -146,7 +146,7 @@ class Forecaster:
     def _renew(self, mask: np.ndarray) -> None:
         self._state["time"][mask], self._state["shift"][mask] = -math.inf, 0
         for row in np.flatnonzero(mask).tolist():
-            self.streams[row] = Stream(self.predictor.dt, self._bridges[row])
+            self.sensing.renew(row, self._bridges[row])
             self.failures.pop(row, None)
 
     def _tick(self, mask: np.ndarray, pursuers: Array | None) -> None:

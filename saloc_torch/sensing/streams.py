@@ -44,6 +44,7 @@ class Sensing:
 
     def __init__(self, dt: float, bridges: Sequence[float | None], scale_free: bool = False) -> None:
         self.streams = [Stream(dt, bridge) for bridge in bridges]
+        self._dt = dt
         self._outliers = OutlierFilter(dt, len(bridges), scale_free)
 
     @property
@@ -53,6 +54,10 @@ class Sensing:
     def select(self, rows: Sequence[int]) -> None:
         self.streams = [self.streams[row] for row in rows]
         self._outliers.select(rows)
+
+    def renew(self, row: int, bridge: float | None) -> None:
+        self.streams[row] = Stream(self._dt, bridge)
+        self._outliers.reset(np.arange(len(self.streams)) == row)
 
     def settle(self) -> None:
         busy = [(row, stream) for row, stream in enumerate(self.streams) if stream.arrived]

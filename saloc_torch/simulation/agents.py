@@ -16,6 +16,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.scoring.log import Entries
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import numbers
+from saloc_torch.sightings import Forecast
 from saloc_torch.simulation.world import Senses
 
 Observation = dict[str, Array]
@@ -35,7 +36,6 @@ class MPCAgent:
 
     def __init__(self, forecaster: Forecaster | None, controller: Controller) -> None:
         self.forecaster, self._controller = forecaster, controller
-        self._homes: Array | None = None
 
     @property
     def failures(self) -> Mapping[int, Exception]:
@@ -43,41 +43,30 @@ class MPCAgent:
 
     def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
         (times, states, sightings), controller, started = senses, self._controller, perf_counter()
-        forecast = self._forecast(senses) if self.forecaster else {"reference": plans()}
-        waiting, forecasted = forecast.setdefault("waiting", np.zeros(len(times), bool)), perf_counter()
+        if self.forecaster:
+            self.forecaster.with_pool = True
+            for arrived in sightings:
+                self.forecaster.observe(*arrived)
+            forecast = self.forecaster.forecast(times, controller.problem.pursuer.in_space(states))
+        else:
+            forecast = Forecast(plans(), status=np.full(len(times), "tracking", object), age=0 * times)
+        forecasted = perf_counter()
         for arrived in sightings:
-            controller.observe(*arrived)
-        commands = controller.command(
-            times,
-            states,
-            forecast["reference"],
-            forecast.get("radius"),
-            seen=~waiting,
-            active=~np.isnan(states[:, 0]),
-        )
+            controller.observe(arrived.times, arrived.positions)
+        commands, _ = controller.pursue(times, states, forecast, active=~np.isnan(states[:, 0]))
         share = np.full(len(times), 1e3 / len(times))
-        return forecast | {
+        return {
+            "reference": forecast.reference,
+            "radius": forecast.radius,
+            "pool": forecast.pool,
+            "logged": forecast.logged,
+            "waiting": forecast.status == "waiting",
             "command": commands,
             "failures": controller.failures.copy(),
             "violation": controller.violation.copy(),
             "predict_ms": share * (forecasted - started),
             "control_ms": share * (perf_counter() - forecasted),
         }
-
-    def _forecast(self, senses: Senses) -> dict[str, Any]:
-        assert self.forecaster
-        self.forecaster.with_pool = True
-        for arrived in senses.sightings:
-            self.forecaster.observe(*arrived)
-        forecast = self.forecaster.forecast(
-            senses.times, self._controller.problem.pursuer.in_space(senses.states)
-        )
-        reference, waiting = forecast.reference, forecast.status == "waiting"
-        if waiting.any():  # a pursuer that has seen nothing yet stays where it began
-            self._homes = reference if self._homes is None else self._homes
-            reference = np.where(waiting[:, None, None], self._homes, reference)
-        reports = {"radius": forecast.radius, "pool": forecast.pool, "logged": forecast.logged}
-        return {"reference": reference, "waiting": waiting, **reports}
 
 
 class Policy:
@@ -126,7 +115,7 @@ class Spaces:
         self._newest[row] = np.nan
 
     def observation(self, senses: Senses) -> Observation:
-        for times, positions in senses.sightings:
+        for times, positions, _ in senses.sightings:
             seen = ~np.isnan(positions[:, 0])
             np.copyto(self._seen_at, times, where=seen)
             np.copyto(self._newest, positions, where=seen[:, None])
@@ -183,7 +172,7 @@ class UsersAgent:
         if isinstance(controller, Policy):
             action = controller.act({name: values[row] for name, values in observations.items()})
             return self._spaces.commands(finite(action, "An action", shape), state)
-        for times, positions in senses.sightings:
+        for times, positions, _ in senses.sightings:
             if not np.isnan(positions[row, 0]):
                 controller.observe(float(times[row]), positions[row].copy())
         return finite(controller.command(float(senses.times[row]), state.copy()), "A command", shape)

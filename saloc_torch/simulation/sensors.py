@@ -1,19 +1,22 @@
 """What is seen of simulated targets."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.obstacles import Bodies
+from saloc_torch.control.problem import MPCProblem
 from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, TICK
 from saloc_torch.tracks.track import Track
 
 CLOCK_SLACK = 1e-6  # seconds; a sample this close after a tick is rounding, and belongs to the tick
 JITTER = 0.002  # seconds; a recording at the sensor's own rate keeps a sample that is this early
 DRAWN_AHEAD = 256
+BASELINE = 0.5  # metres; as for a stereo pair, the error in range is that across it times 1 + range / this
 
 
 class Sightings(NamedTuple):
@@ -21,6 +24,29 @@ class Sightings(NamedTuple):
 
     times: Array
     positions: Array
+    covariances: Array | None = None
+    """(rows, 3, 3), from a camera."""
+
+    def of(self, rows: slice) -> "Sightings":
+        return Sightings(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
+
+
+class View(NamedTuple):
+    """What the pursuers' cameras can see at one tick."""
+
+    problem: MPCProblem
+    states: Array
+    blockers: Sequence[Bodies | None]
+
+    def holds(self, points: Array) -> np.ndarray:
+        assert self.problem.camera
+        return self.problem.camera.sees(self.problem.pursuer, self.states, points, *self.blockers)
+
+    def stretch(self, points: Array) -> Array:
+        """The factors (rows, 3, 3) on the noise: the range in m across the line of sight, more along it."""
+        ways = points - self.problem.pursuer.in_space(self.states)[:, :3]
+        ranges = np.linalg.norm(ways, axis=1)[:, None, None]
+        return ranges * np.eye(3) + ways[:, :, None] * ways[:, None] / BASELINE
 
 
 @dataclass(frozen=True)
@@ -72,9 +98,9 @@ class Sensors:
             self._recorded = np.vstack((self._recorded, samples, self._recorded[:1]))
         self._next[row] = self._firsts[id(track)][0] if track else 0
 
-    def measure(self, now: Array, positions: Array) -> list[Sightings]:
+    def measure(self, now: Array, positions: Array, view: View | None = None) -> list[Sightings]:
         """Take the true positions (rows, 3) of this tick, and give all that has arrived, oldest first."""
-        taken = [self._measured(*each) for each in self._true_samples(now, positions)]
+        taken = [self._measured(*each, view) for each in self._true_samples(now, positions)]
         if not self._sensor.delay:
             return taken
         self._on_the_way += taken
@@ -82,10 +108,10 @@ class Sensors:
         # Only what was taken in the oldest two ticks can be due, and all of the older one's is.
         arrived = []
         for index in range(self._counts[0] + self._counts[1]):
-            times, waiting = self._on_the_way[index]
+            times, waiting, covariances = self._on_the_way[index]
             due = (times + self._sensor.delay <= now + CLOCK_SLACK) & ~np.isnan(waiting[:, 0])
             if due.any():
-                arrived.append(Sightings(times, np.where(due[:, None], waiting, np.nan)))
+                arrived.append(Sightings(times, np.where(due[:, None], waiting, np.nan), covariances))
                 waiting[due] = np.nan
         for _ in range(self._counts.popleft()):
             self._on_the_way.popleft()
@@ -101,16 +127,21 @@ class Sensors:
             yield np.where(due, samples[:, 0], now), np.where(due[:, None], samples[:, 1:], flown)
             self._next, flown = self._next + due, np.full_like(flown, np.nan)
 
-    def _measured(self, times: Array, positions: Array) -> Sightings:
+    def _measured(self, times: Array, positions: Array, view: View | None) -> Sightings:
         sensor, kept = self._sensor, ~np.isnan(positions[:, 0])
-        positions = positions + self._errors.take(kept)
+        errors, covariances = self._errors.take(kept), None
+        if view:
+            stretch = view.stretch(positions)
+            errors, covariances = (stretch @ errors[..., None])[..., 0], sensor.noise**2 * stretch @ stretch
+            errors[~view.holds(positions)] = np.nan
+        positions = positions + errors
         if sensor.rate:
             instant = np.where(kept, np.floor((times + JITTER) * sensor.rate), self._last_instant)
             kept, self._last_instant = instant > self._last_instant, instant
         if sensor.dropout:
             kept &= self._losses.take(kept) >= sensor.dropout
         positions[~kept] = np.nan
-        return Sightings(times, positions)
+        return Sightings(times, positions, covariances)
 
 
 class _Draws:

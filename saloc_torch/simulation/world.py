@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.simulation.plants import Plant
-from saloc_torch.simulation.sensors import Sensor, Sensors, Sightings
+from saloc_torch.simulation.sensors import Sensor, Sensors, Sightings, View
 from saloc_torch.simulation.targets import RATE, Script, Targets
 
 
@@ -36,7 +37,7 @@ class Senses(NamedTuple):
     sightings: list[Sightings]
 
     def of(self, rows: slice) -> "Senses":
-        arrived = [Sightings(times[rows], positions[rows]) for times, positions in self.sightings]
+        arrived = [each.of(rows) for each in self.sightings]
         return Senses(self.times[rows], self.states[rows], arrived)
 
 
@@ -76,6 +77,7 @@ class World:
         self.physics, self.ticks = physics, np.zeros(len(scripts), int)
         self.ended = np.zeros(len(scripts), bool)
         self._plant = physics.plant(np.array([physics.start(script) for script in scripts]))
+        self._obstacles = Bodies.placed(physics.problem.obstacles or (), None, physics.problem.times)
         self._sensors = Sensors(physics.sensor, len(scripts))
         for row, (script, seed) in enumerate(zip(scripts, seeds, strict=True)):
             self._sensors.restart(row, seed, script.track)
@@ -85,11 +87,12 @@ class World:
         times, states = self.ticks / RATE, self._plant.state()
         motion = self._motion(self.physics.problem.pursuer.in_space(states)[:, :3])
         self.truth, self.shadow = motion[:, :6], motion[:, 6:]
-        sightings = self._sensors.measure(times, self.truth[:, :3])
+        view = View(problem, states, [self._obstacles]) if (problem := self.physics.problem).camera else None
+        sightings = self._sensors.measure(times, self.truth[:, :3], view)
         if self.ended.any():
             states = np.where(self.ended[:, None], np.nan, states)
-            for _, positions in sightings:
-                positions[self.ended] = np.nan
+            for each in sightings:
+                each.positions[self.ended] = np.nan
         return Senses(times, states, sightings)
 
     def apply(self, commands: Array) -> None:
