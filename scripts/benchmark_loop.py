@@ -29,7 +29,9 @@ def sweep(duration: float, seeds: int) -> Figures:
     from saloc_torch import compare
 
     started = cpu_seconds()
-    study = compare(methods=["paper", "adaptive"], scenarios=["adversarial"], seeds=seeds, duration=duration, jobs=1)
+    study = compare(
+        methods=["paper", "adaptive"], scenarios=["adversarial"], seeds=seeds, duration=duration, jobs=1
+    )
     assert {row["status"] for row in study.results} == {"finished"}
     return {"s a run": (cpu_seconds() - started) / len(study.results)}
 
@@ -64,7 +66,12 @@ def tracker(duration: float, seeds: int) -> Figures:
 
     from saloc_torch import Tracker
 
-    follower, state, noise, took = Tracker("adaptive"), [0, 1, 1, 0, 0, 0, 0, 0, 0], np.random.default_rng(0), []
+    follower, state, noise, took = (
+        Tracker("adaptive"),
+        [0, 1, 1, 0, 0, 0, 0, 0, 0],
+        np.random.default_rng(0),
+        [],
+    )
     for now in np.arange(0, duration, 0.02).tolist():
         position, started = noise.normal([np.sin(now / 2), 1 + np.sin(now) / 2, 1], 0.002), time.thread_time()
         follower.observe(now, position)
@@ -95,12 +102,26 @@ PARTS["sweep-memory"].__doc__ = "the same for the largest process of saloc compa
 
 def side_by_side(part: str, trees: list[Path], duration: float, seeds: int) -> None:
     print(f"{part}: {PARTS[part].__doc__}\n  {'':<24}{'other':>10}{'this':>10}{'ratio':>8}", flush=True)
-    command = [sys.executable, str(Path(__file__).resolve()), "-", part, "--duration", str(duration), "--seeds", str(seeds)]
+    command = [
+        sys.executable,
+        str(Path(__file__).resolve()),
+        "-",
+        part,
+        "--duration",
+        str(duration),
+        "--seeds",
+        str(seeds),
+    ]
     with tempfile.TemporaryDirectory() as folder:
         running = []
         for tree in trees:
-            paths = {"PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "baselines"))), "OMP_NUM_THREADS": "1"}
-            running.append(subprocess.Popen(command, cwd=folder, env=os.environ | paths, stdout=subprocess.PIPE))
+            paths = {
+                "PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "baselines"))),
+                "OMP_NUM_THREADS": "1",
+            }
+            running.append(
+                subprocess.Popen(command, cwd=folder, env=os.environ | paths, stdout=subprocess.PIPE)
+            )
         other, this = (json.loads(process.communicate()[0]) for process in running)
     for name in this:
         print(f"  {name:<24}{other[name]:10.2f}{this[name]:10.2f}{other[name] / this[name]:8.2f}", flush=True)
@@ -109,7 +130,9 @@ def side_by_side(part: str, trees: list[Path], duration: float, seeds: int) -> N
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkout", help="The other tree; or - to measure the installed package alone.")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"Any of {', '.join(PARTS)}; by default all.")
+    parser.add_argument(
+        "parts", nargs="*", metavar="PART", help=f"Any of {', '.join(PARTS)}; by default all."
+    )
     parser.add_argument("--duration", type=float, default=90, help="Seconds a run.")
     parser.add_argument("--seeds", type=int, default=8)
     given = parser.parse_intermixed_args()

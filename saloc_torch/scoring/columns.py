@@ -44,6 +44,10 @@ def place_and_error(problem: MPCProblem, state: Array, truth: Array) -> tuple[Ar
 
 def cost(problem: MPCProblem, state: Array, place: Array, command: Array) -> Array:
     """The problem's cost, for any leading dimensions."""
+    if place.size == len(MOTION):  # plain floats are several times faster than arrays of one
+        return np.full(
+            place.shape[:-1], problem.cost(*(part.ravel().tolist() for part in (state, place, command)))
+        )
     return np.asarray(problem.cost(state.T, place.T, command.T)).T  # type: ignore[arg-type]
 
 

@@ -36,12 +36,15 @@ class NominalPlant:
 
     def __init__(self, start: Array, model: Vehicle) -> None:
         self._state, self._model = np.array(start, dtype=float), model
+        self._parameters = np.array(model.parameter_values)
 
     def state(self) -> Array:
         return self._state
 
     def apply(self, command: Array, seconds: float = TICK) -> None:
-        states = self._model.advance(np.atleast_2d(self._state), np.atleast_2d(command), seconds)
+        states = self._model.advance(
+            np.atleast_2d(self._state), np.atleast_2d(command), seconds, self._parameters
+        )
         self._state = states.reshape(self._state.shape)
 
     def restart(self, row: int, start: Array) -> None:

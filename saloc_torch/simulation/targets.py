@@ -80,6 +80,7 @@ class Targets:
 
     def __init__(self, problem: MPCProblem, solver: str, scripts: Sequence[Script | None]) -> None:
         self._problem, self._solver = problem.for_target(), solver
+        self._parameters = np.array(self._problem.model.parameter_values)
         self._leads = problem.step * np.arange(problem.horizon + 1)
         self._nodes = round(problem.step / TICK) * np.arange(problem.horizon + 1)
         self._playing: dict[int, Script] = {}
@@ -140,7 +141,7 @@ class Targets:
             )
             truth[flown], states[flown] = (
                 states[flown, :6],
-                self._problem.model.advance(states, commands, TICK)[flown],
+                self._problem.model.advance(states, commands, TICK, self._parameters)[flown],
             )
             for row in list(self._controller.causes):
                 cause = f"cannot follow the scenario's reference at {(self._ticks[row] - 1) / RATE:.2f} s."

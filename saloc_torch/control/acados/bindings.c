@@ -32,23 +32,34 @@ static void move_plan(const Batch *b, long row, Field move) {
     }
 }
 
-static void send_problem(const Batch *b, long row) {
-    long width = b->states + b->commands, normals = b->half_spaces * b->states;
-    long count = b->parameters + normals + b->half_spaces;
+/* Whether `size` numbers of a row differ from those of the row that the solver holds, if it holds one. */
+static bool differs(const double *values, long size, long row, long held) {
+    return held < 0 || memcmp(values + row * size, values + held * size, size * sizeof(double));
+}
+
+/* Rows mostly share their weights, model and bounds, and new weights make acados factorise again. */
+static void send_problem(const Batch *b, long row, long held) {
+    long width = b->states + b->commands, normals = b->half_spaces * b->states, nodes = b->horizon + 1;
+    long count = b->parameters + normals + b->half_spaces, commands = b->horizon * b->commands;
+    bool new_weights = differs(b->weights, nodes * width, row, held);
+    bool new_model = count && (b->half_spaces || differs(b->model, b->parameters, row, held));
+    bool new_bounds = differs(b->low, commands, row, held) || differs(b->high, commands, row, held);
     double matrix[width * width], values[count + 1];
     memcpy(values, b->model + row * b->parameters, b->parameters * sizeof(double));
     b->set_constraint(b->config, b->dims, b->inputs, 0, "lbx", b->state + row * b->states);
     b->set_constraint(b->config, b->dims, b->inputs, 0, "ubx", b->state + row * b->states);
     for (int k = 0; k <= b->horizon; k++) {
-        long at = row * (b->horizon + 1) + k, size = k < b->horizon ? width : b->states;
-        memset(matrix, 0, sizeof matrix);
-        for (long i = 0; i < size; i++) matrix[i * (size + 1)] = fmax(b->weights[at * width + i], LEAST_WEIGHT);
-        b->set_cost(b->config, b->dims, b->inputs, k, "W", matrix);
+        long at = row * nodes + k, size = k < b->horizon ? width : b->states;
+        if (new_weights) {
+            memset(matrix, 0, sizeof matrix);
+            for (long i = 0; i < size; i++) matrix[i * (size + 1)] = fmax(b->weights[at * width + i], LEAST_WEIGHT);
+            b->set_cost(b->config, b->dims, b->inputs, k, "W", matrix);
+        }
         b->set_cost(b->config, b->dims, b->inputs, k, "yref", b->wanted + at * width);
         memcpy(values + b->parameters, b->normals + at * normals, normals * sizeof(double));
         memcpy(values + b->parameters + normals, b->bounds + at * b->half_spaces, b->half_spaces * sizeof(double));
-        if (count) b->set_parameters(b->capsule, k, values, count);
-        if (k < b->horizon) {
+        if (new_model) b->set_parameters(b->capsule, k, values, count);
+        if (new_bounds && k < b->horizon) {
             long step = (row * b->horizon + k) * b->commands;
             b->set_constraint(b->config, b->dims, b->inputs, k, "lbu", b->low + step);
             b->set_constraint(b->config, b->dims, b->inputs, k, "ubu", b->high + step);
@@ -59,9 +70,10 @@ static void send_problem(const Batch *b, long row) {
 /* Solves the rows from `first` on that are going. Gives the first that fails, or else the number of rows. */
 int solve_rows(const Batch *b, int first) {
     long size = (b->horizon + 1) * (b->states + b->commands);
-    for (long row = first; row < b->rows; row++) {
+    for (long row = first, held = -1; row < b->rows; row++) {
         if (!b->going[row]) continue;
-        send_problem(b, row);
+        send_problem(b, row, held);
+        held = row;
         move_plan(b, row, b->set_output);
         if (b->solve(b->capsule)) return row;
         move_plan(b, row, b->get_output);
