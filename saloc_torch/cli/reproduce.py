@@ -2,7 +2,7 @@
 
 from saloc_torch.cli.compare import carry_out
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.reproduce.plan import ReproduceSettings, comparisons
+from saloc_torch.experiments.reproduce.plan import MAIN_PART, ReproduceSettings, comparisons
 
 SETTINGS = ReproduceSettings
 
@@ -21,7 +21,7 @@ def main(settings: ReproduceSettings) -> int:
         kind = "a reproduction of the theory" if settings.theory else "a reproduction"
         raise SalocError(f"{folder} exists, and is not {kind}. Choose another --out.")
     for comparison in [Comparison(part) for part in parts.values()]:
-        carry_out(comparison, draw=not (settings.quick or settings.theory))
+        carry_out(comparison, draw=comparison.folder == folder / MAIN_PART and not settings.quick)
     if settings.theory:
         lines = theory.write_theory_page(folder)
     else:

@@ -15,8 +15,10 @@ from saloc_torch.experiments.compare.comparison import Comparison
 from saloc_torch.experiments.compare.jobs import keep
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.reproduce.claims import Claim, _ratio
+from saloc_torch.experiments.reproduce.page import _read_ablations
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.predictors.filters.hold import Hold
+from saloc_torch.report.comparison_folder import write_plan
 from saloc_torch.report.statistics import Results, estimate
 from saloc_torch.simulation.scenarios import Star, influences, make_scenario
 
@@ -154,6 +156,18 @@ def test_quick_reproduction_measures_every_claim(saloc, tmp_path):
     assert {row["status"] for row in results_in(tmp_path / "out" / "baselines")} == {"finished"}
     assert saloc("report", "out", "--width", "column", "--out", "paper")[0] == 0
     assert r"\begin{table}" in (tmp_path / "paper/tables/other-claims.tex").read_text("utf-8")
+
+
+def test_ablations_are_found_in_a_reproduction_of_release_0_1(tmp_path):
+    for scenario in ("lemniscate", "adversarial"):
+        (tmp_path / scenario).mkdir()
+        runs = [
+            {"method": name, "scenario": scenario, "seed": 0, "folder": name}
+            for name in ("paper", "eta0.1_sigma3_tau2")
+        ]
+        write_plan(tmp_path / scenario, runs)
+    (row,) = _read_ablations(tmp_path, Results([])).cells["eta0.1_sigma3_tau2", "adversarial"]
+    assert (row["method.eta"], row["method.sigma"], row["method.history"]) == (0.1, 3, 2)
 
 
 def test_intervals_are_students_and_differences_are_paired():

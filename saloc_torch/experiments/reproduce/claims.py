@@ -1,7 +1,7 @@
 """What the paper's experiments claim, each as a ratio that the runs measure."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -60,12 +60,11 @@ class Claim:
         )
 
 
-def claims(folder: Path, results: Mapping[str, Results]) -> dict[str, list[Claim]]:
+def claims(folder: Path, main: Results, ablations: Results) -> dict[str, list[Claim]]:
     """Every claim, for each form of the rivals that the comparisons in `folder` hold."""
-    main = results[plan.MAIN_PART]
     of_the_method_alone = [
-        *(claim for scenario in plan.ABLATED for claim in _ablations(results[scenario], scenario)),
-        *_hedge(folder, results),
+        *(claim for scenario in plan.ABLATED for claim in _ablations(ablations, scenario)),
+        *_hedge(folder / plan.MAIN_PART, ablations),
         *_regret(folder / plan.MAIN_PART, main),
     ]
     return {
@@ -159,22 +158,18 @@ def _ablations(results: Results, scenario: str) -> Iterator[Claim]:
         yield _ratio(results, scenario, "τ has little effect", chosen, shorter, 1 + SLACK, 1 - SLACK)
 
 
-def _hedge(folder: Path, results: Mapping[str, Results]) -> Iterator[Claim]:
+def _hedge(folder: Path, results: Results) -> Iterator[Claim]:
     singles = [plan.single(*expert) for expert in plan.SINGLE_EXPERTS.values()]
-    yield _ratio(
-        results["lemniscate"], "lemniscate", "Hedge is close to its best expert", "paper", singles, 1 + SLACK
-    )
-    yield _ratio(
-        results["adversarial"], "adversarial", "Hedge beats each of its experts", "paper", singles, 1
-    )
+    yield _ratio(results, "lemniscate", "Hedge is close to its best expert", "paper", singles, 1 + SLACK)
+    yield _ratio(results, "adversarial", "Hedge beats each of its experts", "paper", singles, 1)
     for scenario, statement, part, high, low in (
         ("lemniscate", "Hedge favours P1 and P3 at first", (0, 4 / 9), math.inf, 0.5),
         ("lemniscate", "Hedge favours P2 and P4 later", (4 / 9, 1), 0.5, -math.inf),
         ("adversarial", "Hedge favours P1 and P3 throughout", (0, 1), math.inf, 0.5),
     ):
         shares = []
-        for row in results[scenario].cells["paper", scenario]:
-            experts = read_table(folder / scenario / row["folder"] / "experts.csv")
+        for row in results.cells["paper", scenario]:
+            experts = read_table(folder / row["folder"] / "experts.csv")
             agile = (
                 sum(experts[f"weight/{name}"] for name in AGILE) if row["status"] == "finished" else np.nan
             )

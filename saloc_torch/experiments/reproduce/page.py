@@ -1,5 +1,6 @@
 """The report of the paper's experiments."""
 
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -16,45 +17,48 @@ from saloc_torch.report.run_figure import RECENT, mark_switches
 from saloc_torch.report.run_folder import read_run
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, legend_above, line_styles, panels, paper_style
+from saloc_torch.report.sweep_figures import sweep_figure
 from saloc_torch.report.table import Cell
-
-PARTS = (plan.MAIN_PART, *plan.ABLATED)
 
 
 def write_claims_page(
     folder: Path, width: float = PAGE_WIDTH, out: Path | None = None
 ) -> Mapping[str, Sequence[Claim]]:
     """Report on the comparisons in `folder`, there or in `out`, and give the claims by form of the rivals."""
-    results = {part: Results(read_results(folder / part)) for part in PARTS}
-    measured = claims(folder, results)
+    main = Results(read_results(folder / plan.MAIN_PART))
+    ablations = _read_ablations(folder, main)
+    measured = claims(folder, main, ablations)
     page = Page(out or folder, "The paper's experiments, in simulation", width)
-    spread = results[plan.MAIN_PART].spread
-    sample = results["baselines"].cells["paper", "lemniscate"]
+    spread = main.spread
+    sample = main.cells["paper", "lemniscate"]
     page.add(
         "text",
         f"Seeds: {len(sample)}. Seconds a run: {sample[0].get('duration', 0):g}; the paper's take 90. "
         "PLOT and MODL run as the paper published them, and as we strengthened them. "
-        f"The folders {', '.join(PARTS)} are comparisons, each with its own results.",
+        "Each folder beside this page, but for figures and tables, is a comparison with its own results.",
     )
-    add_unfinished(page, Results([row for part in results.values() for row in part.rows]))
+    add_unfinished(page, Results([*main.rows, *(row for row in ablations.rows if row["method"] != "paper")]))
     _add_claims(page, measured, spread)
     with paper_style(width):
         page.add("heading", "Ablations of one predictor")
-        note = f"Each dot is {spread}. Lines and bands only join the dots."
-        page.figure(
-            _ablation_figure(results), "figures/ablations.pdf", "Tracking error against σ, η and τ", note
+        _add_ablation(
+            page, ablations, "sigma", {name: [(each, 10) for each in plan.SIGMAS] for name in plan.ABLATED}
         )
+        by_history = {
+            name: [(sigma, each) for each in plan.HISTORIES] for name, sigma in plan.ABLATED.items()
+        }
+        _add_ablation(page, ablations, "history", by_history)
         page.add("heading", "Hedge against each of its experts")
         methods = {"paper": "paper"} | {
             name: plan.single(*each) for name, each in plan.SINGLE_EXPERTS.items()
         }
         errors = [
-            [name, *(results[scenario].text(method, scenario, "tracking_error") for scenario in plan.ABLATED)]
+            [name, *(ablations.text(method, scenario, "tracking_error") for scenario in plan.ABLATED)]
             for name, method in methods.items()
         ]
         page.table("Tracking error (m)", ["method", *plan.ABLATED], errors, note=f"Each cell is {spread}.")
         page.add("heading", "Regret trends")
-        trends = _trend_figure(folder / "baselines", results["baselines"])
+        trends = _trend_figure(folder / "baselines", main)
         note = (
             f"Each curve is an average from the start of the run, or over the last {RECENT:g} s where dotted "
             f"lines mark switches. It is drawn as {spread}, and divided by its "
@@ -82,29 +86,45 @@ def _add_claims(page: Page, measured: Mapping[str, Sequence[Claim]], spread: str
     page.table("Other claims", [*header, "ratio", "ours", "verdict"], rows[False], numbers=False, note=note)
 
 
-def _ablation_figure(results: Mapping[str, Results]) -> Figure:
-    figure, grid = panels(2 * len(plan.ABLATED), 2, 1.7)
-    for (scenario, fixed_sigma), by_sigma, by_history in zip(
-        plan.ABLATED.items(), grid[::2], grid[1::2], strict=True
-    ):
-        for eta, style in zip(plan.ETAS, line_styles(), strict=False):
-            for axes, values, methods in (
-                (by_sigma, plan.SIGMAS, [plan.single(eta, sigma) for sigma in plan.SIGMAS]),
-                (
-                    by_history,
-                    plan.HISTORIES,
-                    [plan.single(eta, fixed_sigma, history) for history in plan.HISTORIES],
-                ),
-            ):
-                errors = np.stack(
-                    [results[scenario].values(name, scenario, "tracking_error") for name in methods], 1
-                )
-                draw_band(axes, np.array(values), errors, style | {"marker": "o", "label": f"η = {eta:g}"})
-        by_sigma.set(title=f"{scenario}, τ = 10", xlabel="σ", ylabel="tracking error (m)", xscale="log")
-        by_sigma.set_xticks(plan.SIGMAS, [f"{sigma:g}" for sigma in plan.SIGMAS])
-        by_history.set(title=f"{scenario}, σ = {fixed_sigma:g}", xlabel="τ", xticks=plan.HISTORIES)
-    legend_above(figure, *grid[0].get_legend_handles_labels())
-    return figure
+def _read_ablations(folder: Path, main: Results) -> Results:
+    """`paper` and each single predictor, whichever comparison ran it. In 0.1, each scenario had one."""
+    parts = (
+        plan.comparisons(plan.ReproduceSettings(), folder)
+        if (folder / plan.SIGMA_PART).exists()
+        else plan.ABLATED
+    )
+    rows = {}
+    for row in (row for part in parts if part != plan.MAIN_PART for row in read_results(folder / part)):
+        if found := re.search(r"eta=?([\d.]+).sigma=?([\d.]+).(?:tau|history=)(\d+)", row["method"]):
+            point = float(found[1]), float(found[2]), int(found[3])
+            own = dict(zip(plan.KEYS, point, strict=True)) | {"method": plan.single(*point)}
+            rows[point, row["scenario"], row["seed"]] = row | own
+    return Results([*rows.values(), *(row for name in plan.ABLATED for row in main.cells["paper", name])])
+
+
+def _add_ablation(
+    page: Page, results: Results, key: str, points: Mapping[str, Sequence[tuple[float, int]]]
+) -> None:
+    """Plot each scenario's `points`, which are σ and τ, against one of the two."""
+    groups = {
+        scenario: {
+            f"η = {eta:g}": [
+                row for point in own for row in results.cells[plan.single(eta, *point), scenario]
+            ]
+            for eta in plan.ETAS
+        }
+        for scenario, own in points.items()
+    }
+    figure = sweep_figure(groups, f"method.{key}", "tracking_error", "Tracking error (m)", results.interval)
+    fixed = (
+        "τ is 10" if key == "sigma" else "σ is " + " and ".join(f"{each:g}" for each in plan.ABLATED.values())
+    )
+    page.figure(
+        figure,
+        f"figures/ablation-{key}.pdf",
+        f"Tracking error against {key}",
+        f"{fixed}. Each dot is {results.spread}.",
+    )
 
 
 def _trend_figure(folder: Path, results: Results) -> Figure:

@@ -1,5 +1,6 @@
 """Which runs the paper's experiments take."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple
 
@@ -17,7 +18,8 @@ SINGLE_EXPERTS = {"P1": (0.25, 0.1), "P2": (0.1, 1.0), "P3": (0.15, 0.1), "P4": 
 ABLATED = {"lemniscate": 1.0, "adversarial": 0.2}  # each with the σ that the paper fixes while τ varies
 SIGMAS, ETAS, HISTORIES = (0.01, 0.1, 1.0, 3.0), (0.1, 0.25), (2, 10)
 QUICK_DURATION = 2.0
-MAIN_PART, THEORY_PART = "baselines", "time"
+KEYS = ("method.eta", "method.sigma", "method.history")
+MAIN_PART, SIGMA_PART, THEORY_PART = "baselines", "sigma", "time"
 
 
 class Rivals(NamedTuple):
@@ -70,7 +72,7 @@ def shared_settings(settings: ReproduceSettings) -> dict[str, Any]:
 
 
 def comparisons(settings: ReproduceSettings, folder: Path) -> dict[str, CompareSettings]:
-    """The baselines on every scenario, and the single predictors on each ablated one."""
+    """The baselines on every scenario, sweeps over one RFF predictor, and the experts that those lack."""
     shared = shared_settings(settings)
     methods: list[Any] = ["paper", *RFF_MPCS, "optimal"]
     if "strengthened" in settings.rivals:
@@ -79,23 +81,25 @@ def comparisons(settings: ReproduceSettings, folder: Path) -> dict[str, CompareS
         plots = zip(FORGETTINGS, PUBLISHED.plots(), strict=True)
         methods += [{"name": PUBLISHED.plot, "forgetting": value, "label": label} for value, label in plots]
         methods.append(PUBLISHED.modl)
-    grids = {MAIN_PART: (methods, [*PAPER_SCENARIOS, *HARDWARE_SCENARIOS])}
-    for scenario, fixed_sigma in ABLATED.items():
-        points = [(eta, sigma, 10) for eta in ETAS for sigma in SIGMAS]
-        points += [(eta, fixed_sigma, history) for eta in ETAS for history in HISTORIES]
-        points += [(eta, sigma, 10) for eta, sigma in SINGLE_EXPERTS.values()]
-        singles = [
-            {
-                "name": "rff",
-                "eta": eta,
-                "sigma": sigma,
-                "history": history,
-                "label": single(eta, sigma, history),
-            }
-            for eta, sigma, history in dict.fromkeys(points)
-        ]
-        grids[scenario] = (["paper", *singles], [scenario])
-    return {
-        name: CompareSettings(methods=methods, scenarios=scenarios, out=folder / name, **shared)
-        for name, (methods, scenarios) in grids.items()
+    both: dict[str, Any] = {"scenarios": list(ABLATED)}
+    parts = {
+        MAIN_PART: {"methods": methods, "scenarios": [*PAPER_SCENARIOS, *HARDWARE_SCENARIOS]},
+        SIGMA_PART: both | _ablation(SIGMAS, [10]),
+        **{
+            f"history-{name}": {"scenarios": [name]} | _ablation([sigma], HISTORIES)
+            for name, sigma in ABLATED.items()
+        },
+        "experts": both
+        | {
+            "methods": [
+                {"name": "rff", "eta": eta, "sigma": sigma, "label": single(eta, sigma)}
+                for eta, sigma in SINGLE_EXPERTS.values()
+                if not (eta in ETAS and sigma in SIGMAS)
+            ]
+        },
     }
+    return {name: CompareSettings(**own, out=folder / name, **shared) for name, own in parts.items()}
+
+
+def _ablation(sigmas: Sequence[float], histories: Sequence[int]) -> dict[str, Any]:
+    return {"methods": ["rff"], "sweep": dict(zip(KEYS, (ETAS, sigmas, histories), strict=True))}
