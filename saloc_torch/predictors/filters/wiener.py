@@ -76,7 +76,6 @@ class WienerBank(Predictor):
     count as level, and share their weights; the height has its own.
     """
 
-    learned = ("losses", "usual")
     past: Tensor
     pending: Tensor  # (streams, horizon + 1, leads, dim, spectra): the moves forecast in the last rounds
     rounds: Tensor  # (streams, horizon + 1): the ticks of those rounds

@@ -39,7 +39,6 @@ class RidgeBank(Predictor):
     its own move, and how far the spectral forecast is from its.
     """
 
-    learned = ("weights",)
     unlabelled: Tensor  # (streams, ticks, dim, inputs + bases · horizon): features, and the bases' forecasts
     weights: Tensor  # (streams, dim, inputs, regressions · horizon)
     forecasts: Tensor
