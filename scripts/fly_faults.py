@@ -116,6 +116,8 @@ class Trial:
             return Verdict(impact, None, "the run folder is not finished")
         if outcome.summary["landed"].get("pursuer" if drone is drones[0] else "target") and not is_down:
             return Verdict(impact, None, "it is said to have landed, and has not")
+        if "Error" in outcome.summary["reason"].replace("MemoryError", ""):
+            return Verdict(impact, None, outcome.summary["reason"])
         if self._only_short_fades() and outcome.summary["status"] != "finished":
             failure = "a short fade ended the flight"
         elif not is_down:

@@ -195,7 +195,7 @@ class SimulatedTarget:
         for error in self._targets.failures.values():
             raise error
         arrived = self._sensors.measure(np.array([time]), truth[:, :3])
-        samples = [Sample(float(at), position) for (at,), (position,) in arrived if not np.isnan(position[0])]
+        samples = [Sample(float(at), seen) for (at,), (seen,), _ in arrived if not np.isnan(seen[0])]
         return Sighting(samples, truth[0], self._targets.plans()[0])
 
     def replay(self) -> Iterator[tuple[float, Sighting]]:
