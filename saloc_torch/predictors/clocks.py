@@ -24,8 +24,6 @@ class Sampling(NamedTuple):
     """Those of the two samples before."""
     interval: PerStream = 1.0
     """The usual number of ticks from one sample to the next."""
-    screened: bool = False
-    """Whether outliers have been taken out already."""
 
     @property
     def earlier_spans(self) -> tuple[PerStream, PerStream]:
@@ -45,11 +43,11 @@ def agreed(values: PerStream, rows: Any = ...) -> PerStream:
 
 
 def some(holds: PerStream) -> bool:
-    return bool(holds.any() if differs(holds) else holds)
+    return bool(holds.any() if type(holds) is np.ndarray else holds)
 
 
 def clipped(value: PerStream, low: PerStream = -np.inf, high: PerStream = np.inf) -> PerStream:
-    if differs(value) or differs(low) or differs(high):
+    if np.ndarray in (type(value), type(low), type(high)):
         return np.minimum(np.maximum(value, low), high)
     return min(max(value, low), high)
 

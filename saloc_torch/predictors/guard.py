@@ -36,6 +36,8 @@ class Guard(OnlineModule):
     `position + offset`.
     """
 
+    is_screened = False
+    """Whether the readings have been judged already, so that they need only be followed."""
     position: Tensor
     offset: Tensor
     velocity: Tensor  # per tick, as are the steps
@@ -70,6 +72,8 @@ class Guard(OnlineModule):
 
     def forward(self, reading: Tensor, elapsed: PerStream = 1.0, first_step: PerStream = FAR) -> Tensor:
         """The position (streams, dim) that learners may see for a reading `elapsed` ticks after the last."""
+        if self.is_screened:
+            return self._pass(reading)
         allowance, share = TRUSTED_SPEED * self.dt, SMOOTHING
         if self.scale_free:
             # A first step has nothing to be compared with, until `false_start` looks back at it.
@@ -80,8 +84,6 @@ class Guard(OnlineModule):
             if some(second := self.ticks == 1):
                 opening = torch.stack((self.opening[:, 0], reading), dim=1)
                 self.keep(opening=chosen(second, opening, self.opening))
-        if self.sampling.screened:
-            allowance = math.inf
         span = clipped(elapsed, 1.0)  # over less than a tick, a step is mostly noise
         share, fading = 1 - (1 - share) ** span, math.e ** (-elapsed * self.dt / PEAK_MEMORY)
         self._count_tick()
@@ -98,7 +100,7 @@ class Guard(OnlineModule):
 
         None if there are none, or at any other tick. Learners that have seen one must start again.
         """
-        if not self.scale_free or self.sampling.screened or not some(self.ticks == 2):
+        if not self.scale_free or self.is_screened or not some(self.ticks == 2):
             return None
         first, second = self.opening.unbind(1)
         wild = _length(second - first) > USUAL_FACTOR * _length(reading - first).minimum(
@@ -130,6 +132,15 @@ class Guard(OnlineModule):
                 RuntimeWarning,
                 stacklevel=3,
             )
+
+    def _pass(self, reading: Tensor) -> Tensor:
+        position = reading - self.offset
+        self.keep(position=position, velocity=position - self.position)
+        self._count_tick()
+        if some(due := self.ticks % PRECISION_TICKS == 0):
+            size = chosen(due, _length(self.velocity), self.usual_step)
+            self.keep(usual_step=size, peak_step=size)
+        return position
 
     def _step_in_torch(
         self, reading: Tensor, allowance: Any, share: Any, span: Any, fading: Any, elapsed: Any

@@ -18,7 +18,7 @@ from saloc_torch.sensing.resampler import Tick
 from saloc_torch.sensing.streams import Sensing, Stream
 from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample
 
-NO_TICK = Tick(-math.inf, np.zeros(3), Sampling(screened=True))
+NO_TICK = Tick(-math.inf, np.zeros(3), Sampling())
 
 
 class Forecaster:
@@ -77,7 +77,7 @@ class Forecaster:
         predictor, state = self.predictor, self._state
         ages, offset = np.maximum(times - state["time"], 0), (self.sensing.offset + state["shift"])[:, None]
         path, radius, pool = state["path"] + offset, state.get("radius"), None
-        status, oldest = np.full(len(ages), "tracking", dtype=object), ages.max()
+        status, oldest = np.array(["tracking"] * len(ages), object), max(ages.tolist())
         if self.with_pool and isinstance(predictor, Mixer) and predictor.guard.started:
             pool = self._pool(predictor, path[:, None, :1], offset[:, None])
         if oldest > predictor.dt:
@@ -162,7 +162,7 @@ class Forecaster:
             sampling = Sampling(*(_shared(np.array(each), mask) for each in zip(*samplings, strict=True)))
         predictor._note_sampling(sampling)
         readings, contexts = np.array(positions) - state["shift"], None
-        if pursuers is not None and np.isfinite(pursuers[:, 0]).any():
+        if pursuers is not None and not all(map(math.isnan, pursuers[:, 0].tolist())):
             contexts = pursuers.copy()
             contexts[:, :3] -= self.sensing.offset + state["shift"]
 
@@ -172,7 +172,12 @@ class Forecaster:
             context = None if contexts is None else torch.from_numpy(contexts[index])
             predictor.update(torch.from_numpy(readings[index]), context)
 
-        for row, error in predictor.attempt(update, mask).items():
+        vars(predictor.guard)["is_screened"] = True  # past nn.Module's __setattr__, which is slow
+        try:
+            errors = predictor.attempt(update, mask)
+        finally:
+            vars(predictor.guard)["is_screened"] = False
+        for row, error in errors.items():
             self.failures[row] = error
             streams[row].due.clear()
 
@@ -194,7 +199,7 @@ class Forecaster:
 
     def _fetch(self) -> None:
         predictor = self.predictor
-        tensors = [predictor.position().unsqueeze(-2), predictor.predict()]
+        tensors = [predictor.position(), predictor.predict()]
         if predictor.calibration is not None:
             tensors.append(predictor.radius())
         position, ahead, *radius = _on_host(tensors, len(self.streams))
@@ -244,7 +249,7 @@ def _shared(values: np.ndarray, mask: np.ndarray) -> Any:
 def _on_host(tensors: list[torch.Tensor], rows: int) -> list[Array]:
     """Each tensor as (rows, numbers), in one transfer from their device."""
     if tensors[0].is_cpu:
-        return [tensor.numpy(force=True).astype(float).reshape(rows, -1) for tensor in tensors]
+        return [tensor.numpy(force=True).reshape(rows, -1).astype(float) for tensor in tensors]
     flat = [tensor.reshape(rows, -1) for tensor in tensors]
     ends = np.cumsum([each.shape[1] for each in flat])
     return np.split(torch.cat(flat, dim=1).numpy(force=True).astype(float), ends[:-1], axis=1)

@@ -1,6 +1,7 @@
 """Judges timestamped samples, before interpolation can spread an outlier into motion."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
@@ -36,31 +37,45 @@ class OutlierFilter:
         self._first_steps[mask] = ANY_STEP
         self._origin = np.where(mask[:, None], 0, self._origin)
 
-    def check(self, positions: Array, elapsed: Array, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take a sample (rows, 3) in the rows of `mask`, `elapsed` seconds after the last; inf for a first.
+    def check(self, positions: Array, elapsed: dict[int, float]) -> tuple[Collection[int], Collection[int]]:
+        """Take a sample (rows, 3) in some rows, `elapsed` seconds after their last; inf for a first.
 
-        Gives the rows whose sample is trusted, and those whose earlier samples it shows to hold an outlier.
+        Gives the rows whose sample is doubted, and those whose earlier samples it shows to hold an outlier.
         """
-        guard, reading = self._guard, torch.from_numpy(positions - self._origin)
-        first, false_start = mask & np.isinf(elapsed), np.zeros_like(mask)
-        if (wild := guard.false_start(reading)) is not None:
-            false_start = mask & ~first & wild.numpy()[:, 0]
-        if (first := first | false_start).any():
+        guard, mask, false_starts, first_step = self._guard, True, [], 0.0
+        if len(elapsed) < len(positions):
+            mask = np.array([row in elapsed for row in range(len(positions))])
+        if math.inf in elapsed.values() or some(guard.ticks < OPENING):
+            false_starts = self._open(positions, elapsed)
+            elapsed = {
+                row: guard.dt if row in false_starts or each == math.inf else each
+                for row, each in elapsed.items()
+            }
+            first_step = agreed(self._first_steps, list(elapsed))
+        reading, offset, spans = torch.from_numpy(positions - self._origin), guard.offset, [*elapsed.values()]
+        with guard.only(mask) as rows:
+            guard._start_if_new(reading := reading if rows is ... else reading[rows])
+            guard.forward(
+                reading, (spans[0] if len(set(spans)) == 1 else np.array(spans)) / guard.dt, first_step
+            )
+        if guard.offset is offset:  # it keeps the same tensor while it trusts the readings
+            return (), false_starts
+        self.offset = self._origin + guard.offset.numpy()
+        return np.flatnonzero(guard.doubts.numpy()).tolist(), false_starts
+
+    def _open(self, positions: Array, elapsed: dict[int, float]) -> list[int]:
+        """Start the rows whose sample is a first, or shows a false start. Gives the latter."""
+        guard, false_starts = self._guard, []
+        if (wild := guard.false_start(torch.from_numpy(positions - self._origin))) is not None:
+            false_starts = [row for row, each in elapsed.items() if each < math.inf and wild[row]]
+        first = np.array(
+            [elapsed.get(row) == math.inf or row in false_starts for row in range(len(positions))]
+        )
+        if first.any():
             # After a gap, the steps from before it say how long a first one may be.
             known = np.maximum(USUAL_FACTOR * guard.peak_step.numpy()[:, 0], FASTEST * guard.dt)
             self._first_steps = np.where(first & (guard.ticks >= OPENING), known, self._first_steps)
             guard.restart(first)
             moved = first & (np.abs(positions - self._origin).max(1) > FAR)
             self._origin = np.where(moved[:, None], positions, self._origin)
-            reading, elapsed = torch.from_numpy(positions - self._origin), np.where(first, guard.dt, elapsed)
-        offset, first_step = guard.offset, agreed(self._first_steps, mask) if some(guard.ticks == 1) else 0.0
-        with guard.only(mask) as rows:
-            if some(guard.ticks == 0):
-                guard._start_if_new(reading[rows])
-            guard.forward(
-                reading if rows is ... else reading[rows], agreed(elapsed / guard.dt, mask), first_step
-            )
-        if guard.offset is offset:  # it keeps the same tensor while it trusts the readings
-            return mask, false_start
-        self.offset = self._origin + guard.offset.numpy()
-        return mask & (guard.doubts.numpy()[:, 0] == 0), false_start
+        return false_starts

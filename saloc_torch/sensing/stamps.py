@@ -11,6 +11,7 @@ from saloc_torch.sightings import LONGEST_BRIDGE
 KEPT, FEWEST = 256, 12  # sightings
 UNEVEN = 0.4  # the usual change from one interval to the next, over the interval
 FLOOR_SPAN = 48  # sightings, among which one has hardly waited
+LONGEST_BURST = 0.08  # seconds; after a longer wait, frames were lost unless the target has hardly moved
 SURE = 3.0  # standard errors
 
 
@@ -36,13 +37,11 @@ class Restamper:
             return stamp
         if not interval and tuple(place) == seen[-1][2:]:
             return self._given  # a repeat
-        share = max(0.05, 1 / len(seen))
+        seen.append((seen[-1][0] + (frames := self._frames(interval, position)), stamp, *place))
+        share, interval = max(0.05, 1 / (len(seen) - 1)), interval / frames
         self._unevenness += share * (abs(interval - self._interval) - self._unevenness)
         self._mean_interval += share * (interval - self._mean_interval)
         self._interval = interval
-        seen.append(
-            (seen[-1][0] + (self._frames(interval, position) if self.is_restamping else 1), stamp, *place)
-        )
         self._since_test += 1
         uneven = self._unevenness > UNEVEN * self._mean_interval
         if len(seen) >= FEWEST and self._since_test > len(seen) // 16 and (uneven or self.is_restamping):
@@ -80,13 +79,18 @@ class Restamper:
 
     def _frames(self, interval: float, position: Array) -> int:
         """How many of the sensor's frames have gone by: more than one if some were lost."""
-        seen = self._seen
-        most = int((seen[-1][1] + interval - self._given) / self._period + 0.5)
-        if most < 2 or len(seen) < FEWEST:
+        seen, is_long = self._seen, interval > LONGEST_BURST
+        period = self._period if self.is_restamping else self._mean_interval
+        if not (period and (self.is_restamping or is_long)):
             return 1
-        table = np.array([seen[-back] for back in range(FEWEST // 2, 0, -1)])
-        steps = np.diff(table[:, 2:], axis=0) / np.diff(table[:, :1], axis=0)
-        usual = steps.mean(0)
-        if (pace := usual @ usual) <= SURE**2 * steps.var(0).sum():
+        if (most := round((seen[-1][1] + interval - self._given) / period)) < 2:
             return 1
-        return min(most, max(1, round((position - table[-1, 2:]) @ usual / pace)))
+        if len(seen) >= FEWEST:
+            table = np.array([seen[-back] for back in range(FEWEST, 0, -1)])
+            steps = np.diff(table[:, 2:], axis=0) / np.diff(table[:, :1], axis=0)
+            usual = steps.mean(0)
+            if (pace := usual @ usual) > SURE**2 * steps.var(0).mean():
+                moved = max(1, round((position - table[-1, 2:]) @ usual / pace))
+                if not is_long or math.dist(position, table[-1, 2:]) < 2 * pace**0.5:
+                    return min(most, moved)
+        return most if is_long else 1

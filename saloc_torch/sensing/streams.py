@@ -72,25 +72,24 @@ class Sensing:
 
     def _take(self, heads: dict[int, Sample]) -> None:
         """One sample for each of some streams."""
-        count = len(self.streams)
-        mask, positions, elapsed = [False] * count, [NOWHERE] * count, [0.0] * count
+        positions, elapsed = [NOWHERE] * len(self.streams), {}
         for row, sample in heads.items():
             stream = self.streams[row]
             bridged = stream.resampler.bridges(sample.time - stream.trusted)
-            mask[row], positions[row] = True, sample.position
+            positions[row] = sample.position
             elapsed[row], stream.newest = sample.time - stream.newest if bridged else math.inf, sample.time
         readings = np.array(positions)
-        trusted, false_start = self._outliers.check(readings, np.array(elapsed), np.array(mask))
+        doubted, false_starts = self._outliers.check(readings, elapsed)
         readings -= self._outliers.offset
         for row, sample in heads.items():
             stream = self.streams[row]
-            stream.counts["used" if trusted[row] else "outliers"] += 1
-            if not trusted[row]:
+            stream.counts["outliers" if row in doubted else "used"] += 1
+            if row in doubted:
                 continue
-            if false_start[row] or elapsed[row] == math.inf:
+            if row in false_starts or elapsed[row] == math.inf:
                 if stream.opening is None:
                     resumed: Opening = "resumed" if stream.trusted > -math.inf else "first"
-                    stream.opening = "false start" if false_start[row] else resumed
+                    stream.opening = "false start" if row in false_starts else resumed
                 stream.due.clear()
                 stream.resampler.begin(Sample(sample.time, readings[row]))
             else:
