@@ -1,7 +1,7 @@
 """Times the closed loop beside another checkout's: python scripts/benchmark_loop.py CHECKOUT [PART ...]
 
-Each part is one program, written against the public API. It runs in both trees at the same time, on one thread
-each, and counts CPU time, its workers' included, so that the ratio does not depend on the machine's load.
+Each part is one program, written against the public API. It runs in both trees at the same time, on one
+thread each, and counts CPU time, its workers' included, so that both meet the same load on the machine.
 """
 
 import argparse

@@ -1,7 +1,6 @@
 """`saloc reproduce`."""
 
 from saloc_torch.cli.compare import carry_out
-from saloc_torch.errors import SalocError
 from saloc_torch.experiments.reproduce.plan import MAIN_PART, ReproduceSettings, comparisons
 
 SETTINGS = ReproduceSettings
@@ -12,21 +11,16 @@ def main(settings: ReproduceSettings) -> int:
     from saloc_torch.experiments.folders import new_folder
     from saloc_torch.experiments.reproduce import theory
     from saloc_torch.experiments.reproduce.page import write_claims_page
+    from saloc_torch.report.folders import Claim, Kind
 
     folder = settings.out or new_folder("theory" if settings.theory else "reproduce")
     parts = (theory.comparisons if settings.theory else comparisons)(settings, folder)
-    if folder.is_file() or (
-        folder.exists() and any(folder.iterdir()) and not (folder / next(iter(parts))).is_dir()
-    ):
-        kind = "a reproduction of the theory" if settings.theory else "a reproduction"
-        raise SalocError(f"{folder} exists, and is not {kind}. Choose another --out.")
-    for comparison in [Comparison(part) for part in parts.values()]:
-        carry_out(comparison, draw=comparison.folder == folder / MAIN_PART and not settings.quick)
-    if settings.theory:
-        lines = theory.write_theory_page(folder)
-    else:
-        lines = []
-        for form, claims in write_claims_page(folder).items():
+    name = "reproduction of the theory" if settings.theory else "reproduction"
+    with Claim(folder, Kind(name, lambda _: (folder / next(iter(parts))).is_dir()), reuse=True):
+        for comparison in [Comparison(part) for part in parts.values()]:
+            carry_out(comparison, draw=comparison.folder == folder / MAIN_PART and not settings.quick)
+        lines = theory.write_theory_page(folder) if settings.theory else []
+        for form, claims in () if settings.theory else write_claims_page(folder).items():
             held = sum(claim.verdict.startswith("holds") for claim in claims)
             lines.append(f"{held} of the paper's {len(claims)} claims hold against its rivals as {form}.")
     if not settings.quick:

@@ -10,6 +10,7 @@ SETTINGS = RunSettings
 
 def main(settings: RunSettings) -> int:
     from saloc_torch.experiments.run import Simulation
+    from saloc_torch.report.run_folder import read_summary
 
     simulation = Simulation(settings)
     duration, track = simulation.script.duration, simulation.script.track
@@ -19,9 +20,9 @@ def main(settings: RunSettings) -> int:
         terminal.warn(f"The track ends after {duration:g} s, and so will the run.")
     try:
         with terminal.progress_bar("Tracking", duration) as progress:
-            run = simulation.run(progress)
+            simulation.record(progress)
     except KeyboardInterrupt:
         print(f"What was recorded is in {simulation.folder}.", file=sys.stderr)
         raise
-    terminal.show_result(run.summary, run.folder)
-    return 0 if run.summary["status"] == "finished" else 1
+    terminal.show_result(summary := read_summary(simulation.folder), simulation.folder)
+    return 0 if summary["status"] == "finished" else 1

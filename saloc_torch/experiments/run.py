@@ -166,7 +166,13 @@ class Simulation:
         self._predictor: Predictor | None = forecaster and forecaster.predictor
         self._saved_as = _description(method, self._predictor) if settings.save_predictor else None
 
-    def run(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> Run:
+    def run(self, draw: bool = True) -> Run:
+        """`record`, and read the folder back."""
+        self.record(draw=draw)
+        # What was made in inference mode could be neither trained nor loaded into.
+        return replace(read_run(self.folder), predictor=copy.deepcopy(self._predictor))
+
+    def record(self, progress: Callable[[float], None] | None = None, draw: bool = True) -> None:
         """Run the loop, telling `progress` the time reached. If it raises, the folder says why."""
         self.folder = self.settings.out or new_folder(
             self._planned.method.label, self._planned.scenario.label
@@ -182,8 +188,6 @@ class Simulation:
                 raise SalocError(
                     f"Cannot write {self.folder / PREDICTOR_FILE}: {error}. The run is kept."
                 ) from None
-        # What was made in inference mode could be neither trained nor loaded into.
-        return replace(read_run(self.folder), predictor=copy.deepcopy(self._predictor))
 
     def _raise_any_error(self) -> None:
         for error in self._batch.errors.values():

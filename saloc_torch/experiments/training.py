@@ -2,14 +2,15 @@
 
 import contextlib
 import logging
+import math
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 
@@ -38,6 +39,45 @@ def quiet_trainer(folder: Path, device: torch.device, **options: Any) -> Iterato
         raise KeyboardInterrupt from None
     finally:
         logger.setLevel(level)
+
+
+class KeepBest(Callback):
+    """Calls `save` whenever the module validates best. What it started from competes too.
+
+    `validated` is then given the losses so far, and `stepped` the number of each training step.
+    """
+
+    def __init__(
+        self,
+        save: Callable[[], None],
+        validated: Callable[[list[float]], None] | None = None,
+        stepped: Callable[[float], None] | None = None,
+    ) -> None:
+        self._save, self._validated, self._stepped = save, validated, stepped
+        self.losses: list[float] = []
+
+    @property
+    def state_key(self) -> str:
+        return "_KeepBest"  # as a stored last.ckpt has it
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if self._stepped:
+            self._stepped(trainer.global_step)
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        loss = float(trainer.callback_metrics["val_loss"])
+        loss = math.inf if math.isnan(loss) else loss
+        if loss < min(self.losses, default=math.inf):
+            self._save()
+        self.losses.append(loss)
+        if self._validated:
+            self._validated(self.losses)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"losses": self.losses}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.losses = state["losses"]
 
 
 class _Events(TensorBoardLogger):

@@ -7,7 +7,7 @@ from saloc_torch.report import comparison_figures as figures
 from saloc_torch.report.comparison_folder import read_results, swept_keys
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_figure import RECENT, mark_switches
-from saloc_torch.report.run_folder import SETTINGS_FILE, Run, read_run, slug
+from saloc_torch.report.run_folder import SETTINGS_FILE, Run, read_to_draw, slug
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, paper_style
 from saloc_torch.report.sweep_figures import add_sweep
@@ -130,7 +130,7 @@ def _add_scenario(page: Page, folder: Path, results: Results, scenario: str, ste
         cell = results.cells[method, scenario]
         if all(row["status"] == "finished" for row in cell):
             for row in cell:
-                run = read_run(folder / row["folder"])
+                run = read_to_draw(folder / row["folder"])
                 shown.setdefault(method, run)
                 if "scores" in run.tables:
                     curves[method].append(figures.running_averages(run))

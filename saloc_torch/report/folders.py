@@ -45,8 +45,9 @@ class Claim:
             raise SalocError(f"Cannot write to {folder}: {error.strerror}.") from None
         if occupied and not (kind.is_in(folder) and reuse):
             self.release()
+            other_way = kind.reused_by and f", or pass {kind.reused_by}"
             raise SalocError(
-                f"{folder} already holds a {kind.name}. Choose another --out, or pass {kind.reused_by}."
+                f"{folder} already holds a {kind.name}. Choose another --out{other_way}."
                 if kind.is_in(folder)
                 else f"{folder} holds files that are not a {kind.name}. Choose another --out."
             )

@@ -102,7 +102,7 @@ class Recorder:
                 if draw and self._headers:
                     from saloc_torch.report.run_figure import save_run_figure
 
-                    self._events.add_picture(save_run_figure(run_folder.read_run(self._path)))
+                    self._events.add_picture(save_run_figure(run_folder.read_to_draw(self._path)))
             except OSError as error:
                 raise self._cannot_write(error) from error
         return self._about | summary

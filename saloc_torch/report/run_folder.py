@@ -5,14 +5,17 @@ import csv
 import itertools
 import json
 import re
+import tempfile
+import weakref
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.report.folders import Kind, check_free
 from saloc_torch.scoring.metrics import Table, summarise
@@ -30,6 +33,8 @@ DRAWINGS = (FIGURE_FILE, ANIMATION_FILE, SUMMARY_TABLE_FILE, "run.pdf", "report.
 DRAWINGS += ("regret.pdf", "flight.pdf", "events.tex")
 EXPERTS_FOLDER = "experts"  # of event files
 UNFINISHED = "unfinished"
+LONG_TABLE = 2 << 20  # bytes
+BLOCK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -47,9 +52,19 @@ class Run:
 
 def read_run(folder: str | Path) -> Run:
     """Open a run folder. If the run was cut short, its figures come from the rows that were written."""
-    folder = Path(folder)
-    summary = read_summary(folder)
-    tables = {name: table for name in TABLES if (table := read_table(folder / f"{name}.csv"))}
+    return _read(Path(folder), read_table)
+
+
+def read_to_draw(folder: Path) -> Run:
+    """`read_run`, with the columns of long tables left on disk until they are asked for."""
+    return _read(
+        folder, lambda path: _Spooled(path) if path.stat().st_size > LONG_TABLE else read_table(path)
+    )
+
+
+def _read(folder: Path, read: Callable[[Path], Table]) -> Run:
+    summary, paths = read_summary(folder), {name: folder / f"{name}.csv" for name in TABLES}
+    tables = {name: table for name, path in paths.items() if path.exists() and (table := read(path))}
     if summary["status"] == UNFINISHED:
         summary |= summarise(tables)
     return Run(folder, read_yaml(folder / SETTINGS_FILE), summary, tables)
@@ -83,18 +98,46 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 def read_table(path: Path) -> Table:
     """A table's columns, less a last line that was cut off. A missing or empty table has none."""
-    if not path.exists():
-        return {}
+    return next(_blocks(path, None), {}) if path.exists() else {}
+
+
+def _blocks(path: Path, rows: int | None) -> Iterator[Table]:
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             names = next(csv.reader(file), [])
             lines = (line for line in file if line.endswith("\n"))
-            if (first := next(lines, None)) is None:
-                return {}
-            values = np.loadtxt(itertools.chain([first], lines), delimiter=",", ndmin=2)
-        return dict(zip(names, values.T, strict=True))
+            for first in lines:
+                block = itertools.islice(itertools.chain([first], lines), rows)
+                yield dict(zip(names, np.loadtxt(block, delimiter=",", ndmin=2).T, strict=True))
     except (ValueError, csv.Error) as error:
         raise SalocError(f"{path} is damaged: {error}") from None
+
+
+class _Spooled(Mapping[str, Array]):
+    """A table in a temporary file."""
+
+    def __init__(self, path: Path) -> None:
+        self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        self._places: dict[str, list[tuple[int, int]]] = {}
+        for block in _blocks(path, BLOCK_ROWS):
+            for name, values in block.items():
+                self._places.setdefault(name, []).append(
+                    (self._file.tell(), self._file.write(values.tobytes()))
+                )
+
+    def __getitem__(self, name: str) -> Array:
+        content = bytearray()
+        for start, size in self._places[name]:
+            self._file.seek(start)
+            content += self._file.read(size)
+        return np.frombuffer(content)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
 
 
 def slug(name: str) -> str:

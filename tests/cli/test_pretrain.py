@@ -33,7 +33,7 @@ def test_a_moment_sees_only_its_past_and_is_labelled_by_its_future():
 def test_training_from_scratch_lowers_the_error(saloc):
     code, out, _ = saloc("pretrain", "--steps", 8, "--out", "new")
     assert (code, "validation error fell" in out) == (0, True)
-    assert "not an empty folder" in saloc("pretrain", "--out", "new")[2]
+    assert "already holds a pretraining" in saloc("pretrain", "--out", "new")[2]
 
 
 def test_a_network_tuned_on_a_labs_motion_is_a_method_wherever_it_is_moved(saloc):

@@ -15,6 +15,7 @@ from saloc_torch import AcadosMPC, SalocError, read_run
 from saloc_torch.control.vehicles.crazyflie import rk4
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
+from saloc_torch.report import recorder, run_folder
 from saloc_torch.report.events import EventLog
 
 MOTION = ("x", "y", "z", "vx", "vy", "vz")
@@ -150,6 +151,38 @@ def test_a_full_disk_stops_the_run_and_keeps_what_was_written(tmp_path, monkeypa
     with pytest.raises(SalocError, match="No space left on device"):
         quick_run(tmp_path / "run", method="hold", duration=9000)
     assert 2 < read_run(tmp_path / "run").summary["duration"] < 20
+
+
+def test_long_tables_are_drawn_from_disk_with_the_same_values(paper, monkeypatch):
+    monkeypatch.setattr(run_folder, "LONG_TABLE", 0)
+    monkeypatch.setattr(run_folder, "BLOCK_ROWS", 700)
+    spooled = run_folder.read_to_draw(paper.folder).tables
+    assert not isinstance(spooled["trace"], dict)
+    np.testing.assert_equal({name: dict(table) for name, table in spooled.items()}, paper.tables)
+
+
+def test_a_tracker_steers_on_when_its_disk_is_full_and_says_what_was_lost(tmp_path, monkeypatch):
+    def full(self, table, block):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    def fly(times):
+        for now in times:
+            for each in (recorded, plain):
+                each.observe(now, [now, 0, 0])
+            np.testing.assert_array_equal(recorded.command(now, np.zeros(9)), plain.command(now, np.zeros(9)))
+
+    monkeypatch.setattr(recorder, "FLUSH_INTERVAL", 0.005)
+    recorded, plain = saloc_torch.Tracker("hold", out=tmp_path), saloc_torch.Tracker("hold")
+    fly(np.arange(51) / 50)
+    time.sleep(0.1)
+    monkeypatch.setattr(EventLog, "add", full)
+    with pytest.warns(RuntimeWarning, match="No space left on device.*goes on steering") as caught:
+        for start in range(51, 151, 10):
+            fly(np.arange(start, start + 10) / 50)
+            time.sleep(0.02)
+    with pytest.warns(RuntimeWarning, match=r"Of 3\.0 s, all after 0\.\d s is lost"):
+        run = recorded.close()
+    assert len(caught) == 1 and run.summary["status"] == "failed" and 0 < run.summary["duration"] < 3
 
 
 def test_a_later_format_is_refused_by_name(tmp_path):

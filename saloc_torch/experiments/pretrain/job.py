@@ -3,11 +3,9 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, Trainer
 from torch.utils.data import DataLoader
 
 from saloc_torch.errors import SalocError
@@ -23,15 +21,17 @@ from saloc_torch.experiments.pretrain.data import (
     moments,
 )
 from saloc_torch.experiments.pretrain.module import Pretrainer
-from saloc_torch.experiments.training import quiet_trainer
+from saloc_torch.experiments.training import KeepBest, quiet_trainer
 from saloc_torch.predictors.neural.motion_network import MotionNetwork
 from saloc_torch.predictors.neural.weights import load_network, save_network
+from saloc_torch.report.folders import Claim, Kind, check_free
 from saloc_torch.report.run_folder import write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.tracks.reader import find_tracks, read_track
 from saloc_torch.tracks.track import Track
 
 NETWORK_FILE, SETTINGS_FILE = "network.npz", "pretraining.yaml"
+PRETRAINING = Kind("pretraining", lambda folder: (folder / SETTINGS_FILE).exists(), reused_by="")
 VALIDATIONS = 10
 VALIDATION_CLIPS = 4 * CLIPS
 HELD_OUT_MOMENTS = 256  # from each stretch of a recording
@@ -41,8 +41,8 @@ class Pretraining:
     """Making it checks the settings and reads the recordings. Nothing is written until `run`."""
 
     def __init__(self, given: settings.PretrainSettings) -> None:
-        if given.out and given.out.exists() and (not given.out.is_dir() or any(given.out.iterdir())):
-            raise SalocError(f"{given.out} is not an empty folder. Choose another --out.")
+        if given.out:
+            check_free(given.out, PRETRAINING, reuse=False)
         fine = bool(given.recordings)
         self.steps = given.steps or (settings.FINE_STEPS if fine else settings.STEPS)
         rate = given.learning_rate or (settings.FINE_LEARNING_RATE if fine else settings.LEARNING_RATE)
@@ -63,9 +63,12 @@ class Pretraining:
     def run(self, progress: Callable[[float], None] | None = None) -> list[float]:
         """Train, and give the validation loss at the start and at each check. The best network is kept."""
         self.folder = folder = self.settings.out or new_folder("pretrain")
-        folder.mkdir(parents=True, exist_ok=True)
+        with Claim(folder, PRETRAINING, reuse=False):
+            return self._train(folder, progress)
+
+    def _train(self, folder: Path, progress: Callable[[float], None] | None) -> list[float]:
         write_whole(folder / SETTINGS_FILE, self.settings.to_yaml())
-        best = _KeepBest(folder / NETWORK_FILE, progress)
+        best = KeepBest(lambda: save_network(self.module.network, folder / NETWORK_FILE), stepped=progress)
         batches = Batches(self.steps, self.settings.seed, [earlier for earlier, _ in self._stretches])
         validation = DataLoader[Moments](self._validation(), batch_size=None)  # type: ignore[arg-type]
         with quiet_trainer(
@@ -105,22 +108,3 @@ class Pretraining:
             return [moments([Clip(later.watched)], evenly) for _, later in self._stretches]
         rng, count = np.random.default_rng([self.settings.seed, 1]), min(VALIDATION_CLIPS, 4 * self.steps)
         return [moments([generated_clip(rng) for _ in range(count)], rng.random((count, 2 * MOMENTS)))]
-
-
-class _KeepBest(Callback):
-    """Saves the network whenever it validates best. The one that it started from competes too."""
-
-    def __init__(self, path: Path, progress: Callable[[float], None] | None) -> None:
-        self._path, self._progress = path, progress
-        self.losses: list[float] = []
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        if self._progress:
-            self._progress(trainer.global_step)
-
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        loss = float(trainer.callback_metrics["val_loss"])
-        loss = math.inf if math.isnan(loss) else loss
-        if loss < min(self.losses, default=math.inf):
-            save_network(module.network, self._path)
-        self.losses.append(loss)

@@ -4,25 +4,14 @@ from pathlib import Path
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.tune.settings import TuneSettings
+from saloc_torch.report.folders import Kind
 
 BEST_FILE = "best.ckpt"
 WEIGHTS_FILE = "mpc.yaml"
 LAST_FILE = "last.ckpt"
 SETTINGS_FILE = "tuning.yaml"
 MAY_CHANGE = ("epochs", "device", "out", "overwrite", "resume")
-
-
-def check_free(folder: Path, overwrite: bool) -> None:
-    """Raise unless a new tuning may be written to `folder`."""
-    if folder.exists() and not folder.is_dir():
-        raise SalocError(f"{folder} is a file, not a folder.")
-    if folder.exists() and any(folder.iterdir()):
-        if not (folder / SETTINGS_FILE).exists():
-            raise SalocError(f"{folder} holds files that are not a tuning. Choose another --out.")
-        if not overwrite:
-            raise SalocError(
-                f"{folder} already holds a tuning. Choose another --out, or pass --resume or --overwrite."
-            )
+TUNING = Kind("tuning", lambda folder: (folder / SETTINGS_FILE).exists(), "--resume or --overwrite")
 
 
 def clear(folder: Path) -> None:

@@ -1,17 +1,16 @@
 """One tuning, from settings to best.ckpt or mpc.yaml."""
 
-import math
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
-from saloc_torch.experiments.training import quiet_trainer
+from saloc_torch.experiments.training import KeepBest, quiet_trainer
 from saloc_torch.experiments.tune import folder
 from saloc_torch.experiments.tune.data import MotionData
 from saloc_torch.experiments.tune.module import Tuner, natural_values
@@ -20,6 +19,7 @@ from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings,
 from saloc_torch.methods.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.event_files import FINAL, flattened
+from saloc_torch.report.folders import Claim, check_free
 from saloc_torch.report.run_folder import write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.simulation.scenarios import resolve
@@ -46,7 +46,7 @@ class Tuning:
             settings = folder.resumed(settings)
             _check_epochs_left(Path(settings.out or "", folder.LAST_FILE), settings.epochs)
         elif settings.out:
-            folder.check_free(settings.out, settings.overwrite)
+            check_free(settings.out, folder.TUNING, settings.overwrite)
         self.settings, self._device = settings, find_device(settings.device)
         descent = {key: getattr(settings, key) for key in DescentSettings.model_fields}
         given = settings.method, settings.mpc, settings.seed
@@ -62,12 +62,12 @@ class Tuning:
         """Tune, and give the validation loss at the start and after each epoch."""
         settings = self.settings
         self.folder = settings.out or new_folder("tune", resolve_method(settings.method).label)
+        claim = Claim(self.folder, folder.TUNING, settings.overwrite or settings.resume)
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
             if settings.overwrite:
                 folder.clear(self.folder)
             write_whole(self.folder / folder.SETTINGS_FILE, settings.to_yaml())
-            best = _KeepBest(self.folder, progress)
+            best = KeepBest(self._save, functools.partial(self._log, progress))
             latest = ModelCheckpoint(
                 self.folder,
                 Path(folder.LAST_FILE).stem,
@@ -89,38 +89,23 @@ class Tuning:
                 trainer.fit(self.tuner, self.data, ckpt_path=last, weights_only=True)
         except OSError as error:
             raise SalocError(f"Cannot write to {self.folder}: {error.strerror}.") from None
+        finally:
+            claim.release()
         return best.losses
 
-
-class _KeepBest(Callback):
-    """Saves the method, or the MPC's weights, whenever they validate best. The untuned ones compete too."""
-
-    def __init__(self, path: Path, progress: Progress | None) -> None:
-        self._path, self._progress = path, progress
-        self.losses: list[float] = []
-
-    def on_validation_end(self, trainer: Trainer, tuner: Any) -> None:
-        loss = float(trainer.callback_metrics["val_loss"])
-        loss = math.inf if math.isnan(loss) else loss
-        if loss < min(self.losses, default=math.inf):
-            self._save(tuner)
-        self.losses.append(loss)
-        tuner.logger.log_metrics(natural_values(tuner.predictor, "parameters/"), len(self.losses) - 1)
-        tuner.logger.log_metrics({BEST_TAG: min(self.losses)}, len(self.losses) - 1)
-        if self._progress:
-            self._progress(len(self.losses) - 1, loss)
-
-    def _save(self, tuner: Any) -> None:
-        if not isinstance(tuner, MPCTuner):
-            save_checkpoint(self._path / folder.BEST_FILE, tuner.method, tuner.predictor)
+    def _save(self) -> None:
+        """The method, or the MPC's weights."""
+        tuner: Any = self.tuner
+        if isinstance(tuner, MPCTuner):
+            write_whole(self.folder / folder.WEIGHTS_FILE, ControlSettings(mpc=tuner.problem()).to_yaml())
         else:
-            write_whole(self._path / folder.WEIGHTS_FILE, ControlSettings(mpc=tuner.problem()).to_yaml())
+            save_checkpoint(self.folder / folder.BEST_FILE, tuner.method, tuner.predictor)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"losses": self.losses}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.losses = state["losses"]
+    def _log(self, progress: Progress | None, losses: list[float]) -> None:
+        figures = natural_values(self.tuner.predictor, "parameters/") | {BEST_TAG: min(losses)}
+        self.tuner.loggers[0].log_metrics(figures, len(losses) - 1)
+        if progress:
+            progress(len(losses) - 1, losses[-1])
 
 
 def _check_epochs_left(last: Path, epochs: int) -> None:
