@@ -72,6 +72,12 @@ class FlySettings(LoopSettings, OneRun):
             raise ValueError("listen and target_drone need a target_uri.")
         if self.mocap.target and (self.source or self.listen or self.target_topic):
             raise ValueError("Give one target: mocap.target takes no source, listen or target_topic.")
+        if bool(self.mocap.others) != bool(self.avoid):
+            raise ValueError("avoid.distance and mocap.others go together: how far to stay, and from what.")
+        if self.avoid and self.target_uri and not self.listen:
+            raise ValueError("A second drone would not avoid mocap.others, so it cannot be flown among them.")
+        if self.avoid and self.avoid.distance < (least := self.safety.separation + SEPARATION_MARGIN) - 1e-9:
+            raise ValueError(f"avoid.distance must be at least {least:g} m, to keep the separation.")
         if self.target_uri == self.uri:
             raise ValueError("uri and target_uri must be two different drones.")
         return self

@@ -93,6 +93,9 @@ class Tracking:
                 self._tracker.known_plan = sighting.plan
             for sample in sighting.samples:
                 self._tracker.observe(sample.time, sample.position)
+            for body, samples in client.view.others.items():
+                for sample in samples if tick else samples[-1:]:
+                    self._tracker.observe(time + sample.time, sample.position, body)
             logbook.add(
                 time, true_state, sighting.truth, self._tracker.decide(time, state), traced=tick < ticks
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,19 @@ MARKER_LIFETIME = 1.0  # seconds
 
 
 def position_of(message: Any) -> Array:
-    """Of a PointStamped, a Pose, a PoseStamped or an Odometry."""
+    """Of a PointStamped, a PoseStamped, a Marker or an Odometry."""
     while hasattr(message, "pose"):
         message = message.pose
     point = message.point if hasattr(message, "point") else message.position
     return np.array([point.x, point.y, point.z])
 
 
-def named_poses(message: Any) -> dict[str, Any]:
-    """The Pose of each body in a NamedPoseArray."""
-    return {each.name: each.pose for each in message.poses}
+def bodies_in(message: Any) -> dict[str, Any]:
+    """The PoseStamped, or its like, of each body in a NamedPoseArray or a MarkerArray."""
+    if isinstance(message, MarkerArray):
+        added = (each for each in message.markers if each.action == Marker.ADD)
+        return {f"{each.ns}/{each.id}".lstrip("/"): each for each in added}
+    return {each.name: SimpleNamespace(header=message.header, pose=each.pose) for each in message.poses}
 
 
 def path(positions: Array, yaws: Array, frame: str, start: Any, step: float) -> Any:

@@ -5,6 +5,7 @@ import math
 import statistics
 import time
 from collections import deque
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -84,10 +85,9 @@ class TrackerNode:
 
         def listen(topic: str, body: str | None, types: tuple[str, ...], take: Any) -> str:
             def heard(message: Any) -> None:
-                if (stamp := self._stamp(message, resolved)) is not None:
-                    part = self._named(message, body, resolved) if body else message
-                    if part is not None:
-                        take(label, stamp, part)
+                part = self._named(message, body, resolved) if body else message
+                if part is not None and (stamp := self._stamp(part, resolved)) is not None:
+                    take(label, stamp, part)
 
             resolved = subscribe(self._node, topic, NAMED_TYPES if body else types, heard, self._complain)
             label = f"{resolved} ({body})" if body else resolved
@@ -107,6 +107,9 @@ class TrackerNode:
         """The best first."""
         if self._target in self._sources:
             raise SalocError(f"The target and the pursuer are both {self._target}.")
+        if settings.avoid:
+            topic = settings.others_topic or POSES
+            self._others = subscribe(self._node, topic, NAMED_TYPES, self._see_others, self._complain)
 
     def _start(self, folder: Path, overwrite: bool) -> None:
         own = self._settings.for_tracker | {"out": folder, "overwrite": overwrite}
@@ -135,8 +138,8 @@ class TrackerNode:
         return self._headers.stamp(message, self._time, topic)
 
     def _named(self, message: Any, body: str, topic: str) -> Any:
-        """A body's Pose. One that is hidden is left out of the message."""
-        poses = messages.named_poses(message)
+        """One body's part. One that is hidden is left out of the message."""
+        poses = messages.bodies_in(message)
         self._bodies_seen.update(poses)
         if body not in self._bodies_seen and body in (self._settings.body, self._settings.target_body):
             self._complain(f"{topic}: {unknown_name('rigid body', body, self._bodies_seen)}")
@@ -145,6 +148,22 @@ class TrackerNode:
     def _see(self, topic: str, stamp: float, message: Any) -> None:
         if not self._disagreement:
             self._tracker.observe(stamp, messages.position_of(message))
+
+    def _see_others(self, message: Any) -> None:
+        settings = self._settings
+        own = settings.body or settings.crazyswarm, settings.target_body
+        if not (settings.others or all(own) or isinstance(message, MarkerArray)):
+            self._complain(f"{self._others} may hold the pursuer and its target too: name the --others.")
+            return
+        bodies = messages.bodies_in(message)
+        self._bodies_seen.update(bodies)
+        for pattern in settings.others:
+            if pattern not in self._bodies_seen and not set(pattern) & set("*?["):
+                self._complain(f"{self._others}: {unknown_name('rigid body', pattern, self._bodies_seen)}")
+        for name, body in bodies.items():
+            is_meant = name not in own and any(fnmatchcase(name, each) for each in settings.others or "*")
+            if is_meant and (stamp := self._stamp(body, self._others)) is not None:
+                self._tracker.observe(stamp, messages.position_of(body)[: 2 if settings.pillars else 3], name)
 
     def _locate(self, topic: str, stamp: float, message: Any) -> None:
         settings, is_odometry = self._settings, hasattr(message, "twist")
@@ -159,7 +178,7 @@ class TrackerNode:
         if is_odometry:
             self._pursuers[topic].add(stamp, message.pose.pose, message.twist.twist)
         else:
-            self._pursuers[topic].add(stamp, getattr(message, "pose", message))
+            self._pursuers[topic].add(stamp, message.pose)
 
     @property
     def _disagreement(self) -> str:

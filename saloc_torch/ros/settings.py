@@ -26,6 +26,13 @@ class RosSettings(TrackerSettings):
     """The pursuer's Odometry or PoseStamped. Until one arrives, the node only forecasts."""
     body: Name | None = None
     """The pursuer's name in motion capture's NamedPoseArray. Its topic is then poses, unless one is given."""
+    others_topic: str | None = None
+    """Bodies to stay --avoid.distance away from, as a NamedPoseArray or a MarkerArray. With --others alone,
+    it is poses."""
+    others: tuple[Name, ...] = ()
+    """Their names there, or patterns such as 'people/*'. By default all but the target and the pursuer."""
+    pillars: bool = False
+    """Take the others for pillars, as people are, and not for spheres."""
     twist: Literal["body", "world", "none"] | None = None
     """The frame of the Odometry's twist: the body's, unless Crazyswarm2 is known to differ. With none, the
     velocity is found from the poses."""
@@ -58,6 +65,9 @@ class RosSettings(TrackerSettings):
             raise ValueError(f"crazyswarm needs a rate of {SLOWEST_FLIGHT} or more, not {self.rate:g}.")
         if not self.crazyswarm and (self.backend or self.drone != "cf21"):
             raise ValueError("backend and drone need crazyswarm, the drone's name there.")
+        has_others = bool(self.others_topic or self.others)
+        if has_others != bool(self.avoid) or self.pillars > has_others:
+            raise ValueError("Give both avoid.distance and whom to avoid, as others_topic or others.")
         if self.cmd_vel_frame and "vx" not in self.mpc.pursuer.commands:
             raise ValueError("cmd_vel_frame is for a vehicle that is commanded by vx and vy, as velocity is.")
         return self

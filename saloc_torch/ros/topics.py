@@ -12,7 +12,11 @@ from saloc_torch.errors import SalocError
 
 POSE_TYPES = ("nav_msgs/msg/Odometry", "geometry_msgs/msg/PoseStamped")
 POSITION_TYPES = (*POSE_TYPES, "geometry_msgs/msg/PointStamped")
-NAMED_TYPES = tuple(f"motion_capture_tracking_interfaces/msg/NamedPoseArray{end}" for end in ("", "V2"))
+NAMED_TYPES = (
+    "motion_capture_tracking_interfaces/msg/NamedPoseArray",
+    "motion_capture_tracking_interfaces/msg/NamedPoseArrayV2",
+    "visualization_msgs/msg/MarkerArray",
+)
 # A best-effort subscriber hears both kinds of publisher; a reliable one would not hear a sensor's.
 ANY_PUBLISHER = QoSProfile(depth=50, reliability=ReliabilityPolicy.BEST_EFFORT)
 DISCOVERY_PERIOD = 0.1  # seconds

@@ -63,6 +63,34 @@ def test_with_no_noise_it_takes_off_hovers_and_lands(world, mocap):
     drone.assert_landed()
 
 
+@pytest.mark.slow
+def test_it_gives_way_to_a_further_rigid_body_and_lands_clear_of_it(world):
+    drone = add_drone(world, cameras={"rover_pace": 0.7})
+    goal = np.array([[time, -0.5, 0.76, 0.6] for time in range(9)])  # on the rover's path
+    mocap = {"target": None, "others": ["rover"], "pillars": True}
+    outcome = chase(world, drone, mocap, scenario=goal, avoid={"distance": 0.5}, duration=6.5)
+    rover = np.array([drone.emulator.cameras.rover(time)[:2] for time in drone["t"]])
+    is_aloft, is_tracking = drone["z"] > 0, abs(drone["t"] - outcome.started - 3.25) < 3.25
+    assert outcome.ending == ("finished", "")
+    assert np.linalg.norm(rover - goal[0, 1:3], axis=1)[is_tracking].min() < 0.1
+    assert np.linalg.norm(rover - drone["x y"], axis=1)[is_aloft].min() > 0.42
+    drone.assert_landed()
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"avoid": None}, "go together"),
+        ({"avoid": {"distance": 0.1}}, "at least"),
+        ({"target_uri": "usb://1"}, "second"),
+    ],
+)
+def test_further_bodies_need_a_distance_and_a_lone_drone(settings, cause):
+    usual = {"uri": "usb://0", "mocap": {"uri": "vrpn://pc", "others": ["hat"]}, "avoid": {"distance": 0.5}}
+    with pytest.raises(SalocError, match=cause):
+        FlySettings(**usual | settings)
+
+
 def test_an_estimate_that_is_frozen_from_the_start_does_not_pass_for_one_with_no_noise(world):
     drone = world.add_drone(noise=0, faults=["freeze"])
     status, said = world.fly(drone).ending

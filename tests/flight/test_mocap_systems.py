@@ -145,7 +145,8 @@ def test_an_unknown_name_gets_the_names_that_there_are():
         ({"uri": "vicon://pc:port", "body": "cf1"}, "SYSTEM://HOST"),
         ({"uri": "optitrak://pc", "body": "cf1"}, "Did you mean 'optitrack'"),
         ({"uri": "vrpn://pc"}, "name the pursuer's rigid body"),
-        ({"uri": "vrpn://pc", "body": 7, "target": "7"}, "two different"),
+        ({"uri": "vrpn://pc", "body": 7, "target": "7"}, "be different"),
+        ({"uri": "vrpn://pc", "body": "cf1", "others": ["cf1"]}, "be different"),
         ({"body": "cf1"}, "need a uri"),
     ],
 )

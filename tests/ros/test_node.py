@@ -21,6 +21,7 @@ from rclpy.publisher import Publisher
 from ros_lab import odometry, stamped
 from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool
+from visualization_msgs.msg import Marker, MarkerArray
 
 from saloc_torch import DroneModel, SalocError
 from saloc_torch.flight.emulator import EmulatorSettings
@@ -229,6 +230,28 @@ def test_crazyswarm_flies_with_one_setting(bench, lab, backend, topic):
     assert min(heights) > 0.7 and min(twist.linear.z for twist in twists[1:]) > 20000
 
 
+@pytest.mark.parametrize("topic", ["/poses", "/people"])
+def test_it_gives_way_to_the_other_bodies_of_a_topic_and_not_to_itself(bench, topic):
+    others = {"others": ["walker*"]} if topic == "/poses" else {"others_topic": topic}
+    rig = bench(avoid={"distance": 0.5}, pillars=True, **others)
+    commands, state, gaps = (
+        rig.listen("/saloc/command", Float64MultiArray),
+        np.array([0, 0, 1.0, *[0] * 6]),
+        [],
+    )
+    for tick in range(150):
+        head = (1.5 - 0.02 * tick, 0.05, 1.8)
+        rig.tell("/target", stamped(PoseStamped, rig.now, (0, 0, 1), "mocap"))
+        rig.tell("/odom", odometry(rig.now, state, "mocap"))
+        markers = MarkerArray(
+            markers=[Marker(action=Marker.DELETEALL), stamped(Marker, rig.now, head, "mocap")]
+        )
+        rig.tell(topic, named_poses(rig.now, walker7=head, cf1=state) if topic == "/poses" else markers)
+        state = np.array(DroneModel().step(state, rig.tick(commands).data, 0.02))
+        gaps.append(math.dist(state[:2], head[:2]))
+    assert min(gaps) > 0.45 and math.dist(state[:3], (0, 0, 1)) < 0.5
+
+
 def test_a_clock_that_is_too_slow_for_the_rate_gets_one_warning(bench, capfd):
     rig = bench()
     for _ in range(30):
@@ -252,6 +275,7 @@ def test_an_unknown_body_gets_the_names_that_there_are(bench, capfd):
         ({"crazyswarm": "cf1", "vehicle": "velocity"}, "crazyflie alone"),
         ({"crazyswarm": "cf1", "rate": 5}, "a rate of 25"),
         ({"crazyswarm": "cf1", "drone": "cf12"}, "Did you mean 'cf21'"),
+        ({"others_topic": "people"}, "Give both avoid.distance"),
         ({"backend": "cpp"}, "need crazyswarm"),
         ({"cmd_vel_frame": "body"}, "commanded by vx and vy"),
     ],

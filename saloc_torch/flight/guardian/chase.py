@@ -70,10 +70,11 @@ class Chase:
             drones.append(
                 DroneView(pilot.state, lead, when_due, pilot.reading.state, model, self._room(pilot))
             )
+        others = supervisor.pilots[0].others.take_samples(due)
         if target is None:
-            return View(drones, [], None)
+            return View(drones, [], None, others)
         samples = [sample._replace(time=sample.time - due) for sample in target.take_samples()]
-        return View(drones, samples, None if target.is_lost(due) else target.motion(due))
+        return View(drones, samples, None if target.is_lost(due) else target.motion(due), others)
 
     def _decide(self, proposal: Proposal) -> Array:
         """Send the proposed command, or a safer one, and give what was sent."""

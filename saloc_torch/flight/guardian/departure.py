@@ -41,7 +41,7 @@ class Departure:
                     f"The obstacle at {obstacle.at} is in the {pilot.name}'s way to its start. "
                     "Stand the drone somewhere else."
                 )
-        may_move = plan.start is None and bool(self._pursuer.problem.obstacles)
+        may_move = bool(plan.mocap.others or (plan.start is None and self._pursuer.problem.obstacles))
         self._is_direct = not (may_move or envelope.obstacle_on(*self._routes[0]))
         if not self._is_direct:
             del self._routes[0][1:]

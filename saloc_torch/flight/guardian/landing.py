@@ -105,8 +105,11 @@ def _descend(pilot: Pilot) -> Manoeuvre:
 
 
 def _keep_outs(pilot: Pilot) -> list[KeepOut]:
-    """The obstacles that it could come down on, and the other drone if that is below it or adrift."""
+    """The obstacles and bodies it could come down on, and the other drone if that is below it or adrift."""
     keep_outs = pilot.envelope.obstacles_under(pilot.state[2])
+    for body in pilot.others.under(pilot.state[2]):
+        travel = body[3:5] * FORESIGHT * (pilot.state[2] > pilot.ground + LOW)
+        keep_outs.append(KeepOut(body[:2], pilot.envelope.clearance, travel=travel))
     if (other := pilot.other) is not None:
         is_below, partner = bool(other[2] < pilot.state[2]), pilot.partner
         if is_below or (partner and partner.adrift):

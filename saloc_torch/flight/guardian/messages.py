@@ -97,6 +97,8 @@ class View(NamedTuple):
     """A real target's new samples, with times that count from the instant at which this tick was due."""
     target: Array | None
     """Its position and velocity (6,) at that instant, unless it is lost."""
+    others: dict[str, list[Sample]]
+    """By name, the new samples of the further rigid bodies, timed likewise."""
 
 
 class Doubt(NamedTuple):

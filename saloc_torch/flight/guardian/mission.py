@@ -15,6 +15,7 @@ from saloc_torch.flight.guardian.departure import Departure
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.flight_log import FlightLog
 from saloc_torch.flight.guardian.messages import Checked, FlightPlan, Go, reason_for
+from saloc_torch.flight.guardian.others import Others
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.supervisor import Supervisor
@@ -72,6 +73,7 @@ class Mission:
             if body:
                 pilot.feed, pilot.lands_by_itself = PoseFeed(stream, body, pilot.link), False
                 pilot.feed.start()
+        self._pilots[0].others = Others(stream)
         if (body := stream.settings.target) and len(self._pilots) == 1:
             silence = f"The target's rigid body {body} is hidden or frozen."
             self._target = RealTarget(stream.samples_of(body), silence)

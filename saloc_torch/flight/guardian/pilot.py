@@ -11,6 +11,7 @@ from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
+from saloc_torch.flight.guardian.others import Others
 from saloc_torch.flight.guardian.setpoint_limits import SHORT_FADE, SetpointLimits
 from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.link.mocap.feed import PoseFeed
@@ -76,6 +77,7 @@ class Pilot:
         """The position and velocity (6,) of the real drone that it must keep away from."""
         self.partner: Pilot | None = None
         """That drone, if we fly it too."""
+        self.others = Others()
         self.command = np.zeros(4)
         self.waypoint: Waypoint | None = None
         self._last_out_of_touch = -math.inf

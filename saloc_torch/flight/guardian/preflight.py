@@ -102,6 +102,9 @@ def _drone_problem(pilot: Pilot, history: deque[Array]) -> str | None:
         return f"its position estimate has not converged (variance {variance:.2g}); check its positioning"
     if not pilot.envelope.encloses(state[:3], floor=False):
         return f"it stands at {shown(state[:3])}, outside the fence"
+    pilot.others.poll(pilot.now)
+    for name in pilot.others.within(needed := pilot.envelope.clearance, state, sideways=True):
+        return f"the rigid body {name} is within {needed:g} m of it, sideways"
     if state[2] > pilot.envelope.low[2] - 0.1:
         return f"it stands at a height of {state[2]:.2f} m; raise the z of --safety.fence-low to that"
     return None

@@ -65,6 +65,7 @@ class Supervisor:
             if pilot.engaged and not pilot.cut:
                 self._watch(pilot)
         self._guarded(self._watch_target)
+        self._guarded(self._watch_others)
         self._guarded(self._on_tick)
         if self._landing_began is not None:
             aloft = [pilot for pilot in self.pilots if pilot.airborne and not pilot.cut]
@@ -207,6 +208,14 @@ class Supervisor:
                 self.end("The target came too close.")
             elif self.target.is_lost(self.now) and self._landing_began is None:
                 self.doubt("The target is lost.", self.limits.target_patience)
+
+    def _watch_others(self) -> None:
+        pursuer = self.pilots[0]
+        for name in pursuer.others.poll(self.now):
+            self._announce_once(f"The rigid body {name} is lost, and is not avoided until it is seen again.")
+        if pursuer.airborne:
+            for name in pursuer.others.within(self.limits.separation, pursuer.state):
+                self.end(f"The rigid body {name} came too close.")
 
     def _cut(self, pilot: Pilot, reason: str) -> None:
         pilot.cut = True

@@ -46,6 +46,10 @@ class MocapSettings(Settings):
     """The pursuer's rigid body. Its pose is forwarded to the drone."""
     target: str | None = None
     """The rigid body to follow. With --target-uri, it is the second drone's, and is forwarded to that."""
+    others: tuple[str, ...] = ()
+    """Further rigid bodies, to stay --avoid.distance away from."""
+    pillars: bool = False
+    """Take the others for pillars, as people are who wear their markers on a hat, and not for spheres."""
     up: Literal["z", "y"] = "z"
     """The stream's vertical axis. Motive's is y unless it was changed."""
     latency: float = Field(default=0.01, ge=0, le=0.2)
@@ -55,17 +59,19 @@ class MocapSettings(Settings):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.pillars and not self.others:
+            raise ValueError("pillars needs others, the rigid bodies that are meant.")
         if self.uri is None:
             if self.names:
-                raise ValueError("body and target need a uri, such as optitrack://lab-pc.")
+                raise ValueError("body, target and others need a uri, such as optitrack://lab-pc.")
             return self
         parse_server(self.uri)
         if not self.names:
             raise ValueError("name the pursuer's rigid body as body, or the target's as target, or both.")
-        if self.body == self.target:
-            raise ValueError("body and target must be two different rigid bodies.")
+        if len(set(self.names)) < len(self.names):
+            raise ValueError("body, target and others must all be different rigid bodies.")
         return self
 
     @property
     def names(self) -> list[str]:
-        return [name for name in (self.body, self.target) if name]
+        return [name for name in (self.body, self.target, *self.others) if name]
