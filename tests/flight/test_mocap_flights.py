@@ -64,16 +64,16 @@ def test_with_no_noise_it_takes_off_hovers_and_lands(world, mocap):
 
 
 @pytest.mark.slow
-def test_it_gives_way_to_a_further_rigid_body_and_lands_clear_of_it(world):
-    drone = add_drone(world, cameras={"rover_pace": 0.7})
-    goal = np.array([[time, 0, 1.15, 0.6] for time in range(9)])  # on the rover's path
+def test_it_gives_way_to_a_further_rigid_body(world):
+    drone = add_drone(world)
+    goal = np.array([[time, -0.6, 0.76, 0.6] for time in range(9)])  # the rover passes it after 3 s
     mocap = {"target": None, "others": ["rover"], "pillars": True}
-    outcome = chase(world, drone, mocap, scenario=goal, avoid={"distance": 0.5}, duration=5)
-    rover = np.array([drone.emulator.cameras.rover(time)[:2] for time in drone["t"]])
-    is_aloft, is_tracking = drone["z"] > 0, abs(drone["t"] - outcome.started - 2.5) < 2.5
+    outcome = chase(world, drone, mocap, scenario=goal, avoid={"distance": 0.5}, duration=4)
+    times = outcome.started + outcome.trace["t"]
+    rover = np.array([drone.emulator.cameras.rover(time)[:2] for time in times])
     assert outcome.ending == ("finished", "")
-    assert np.linalg.norm(rover - goal[0, 1:3], axis=1)[is_tracking].min() < 0.1
-    assert np.linalg.norm(rover - drone["x y"], axis=1)[is_aloft].min() > 0.42
+    assert np.linalg.norm(rover - goal[0, 1:3], axis=1).min() < 0.1
+    assert 0.45 < np.linalg.norm(rover - drone.at(times, "x y"), axis=1).min() < 0.7
     drone.assert_landed()
 
 
