@@ -43,6 +43,18 @@ class Pool(NamedTuple):
         return Pool(self.names, *(None if part is None else np.asarray(part)[index] for part in self[1:]))  # type: ignore[arg-type]
 
 
+class Others(NamedTuple):
+    """The bodies that are in the scene, but for the target."""
+
+    names: Sequence[Any]
+    paths: Array
+    """Positions (bodies, n, 3) from now on, a step apart. The height of one that is seen in 2-D is NaN."""
+    radii: Array | None = None
+
+    def later(self, steps: float) -> "Others":
+        return self._replace(paths=_advanced(self.paths, np.array(steps))) if steps else self
+
+
 class Forecast(NamedTuple):
     """For one target; or for a batch, with rows leading in each part."""
 
@@ -56,6 +68,8 @@ class Forecast(NamedTuple):
     """What the predictor has given to `log` since the last forecast; NaN in a row for which it has not."""
     age: Any = 0.0
     """Seconds since the tick that it was made at."""
+    others: Others | None = None
+    """For one target, the forecasts of the bodies around it."""
 
     @classmethod
     def along(

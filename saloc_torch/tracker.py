@@ -16,7 +16,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.noise import KEPT
-from saloc_torch.control.obstacles import Avoid, Bodies, Obstacle, as_obstacles
+from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import SceneHistory
 from saloc_torch.control.vehicles.base import Vehicle
@@ -26,10 +26,10 @@ from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.scoring.logbook import Decision
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sensing.inbox import Body, Inbox, Sighting, checked_body, numbers
-from saloc_torch.sensing.preparation import calibrate, forecaster_for
-from saloc_torch.sensing.roster import Roster
-from saloc_torch.sightings import Forecast, Status, standing
+from saloc_torch.sensing.inbox import Body, Inbox, checked_body, numbers
+from saloc_torch.sensing.preparation import forecaster_for
+from saloc_torch.sensing.roster import Roster, to_avoid
+from saloc_torch.sightings import Forecast, Status
 from saloc_torch.tracker_settings import TrackerSettings
 
 if TYPE_CHECKING:
@@ -93,7 +93,6 @@ class Tracker:
         self._roster, self._controller, problem = Roster(forecaster), controller, controller.problem
         self._inbox, self._lock, self._closed = Inbox(), threading.RLock(), False
         self._forecast: Forecast | None = None
-        self._bodies: dict[Body, Forecast] = {}
         self._pursuer: Array | None = None
         self._solved = False
         self._obstacles = problem.obstacles or ()
@@ -145,7 +144,8 @@ class Tracker:
             self._pursuer = vehicle.in_space(pursuer) if math.isfinite(pursuer.dot(pursuer)) else None
             if math.isnan(roster.height):
                 roster.height = 0.0 if state is None else vehicle.in_space(pursuer)[2]
-            forecast = self._foresee(now, sightings)
+            roster.add(sightings, self._pursuer)
+            forecast = roster.forecast(now, self._pursuer, self.problem.avoid)
             samples = [roster.accepted.popleft() for _ in range(len(roster.accepted))]
         forecasted = perf_counter()
         for sample in samples[-KEPT - 2 :]:
@@ -164,37 +164,12 @@ class Tracker:
             self._live.add(now, pursuer, decision, samples)
         return decision
 
-    def _foresee(self, now: float, sightings: list[Sighting]) -> Forecast:
-        """The target's forecast. Those of all bodies go to `_bodies`."""
-        roster, avoid = self._roster, self.problem.avoid
-        roster.add(sightings, self._pursuer)
-        if avoid or len(roster.members) > 1:
-            calibrate(roster.forecaster, avoid)
-        self._bodies = roster.forecasts(now, self._pursuer)
-        if roster.target in self._bodies:
-            return self._bodies[roster.target]
-        here, horizon = (
-            np.full(3, np.nan) if self._pursuer is None else self._pursuer[:3],
-            self.problem.horizon,
-        )
-        radius = None if self.predictor.calibration is None else np.full(horizon, np.nan)
-        return Forecast(standing(here, horizon), radius, status="waiting")
-
-    def _others(self) -> Bodies | None:
-        """The bodies to keep clear of."""
-        roster = self._roster
-        if not (self.problem.avoid and (others := [body for body in self._bodies if body != roster.target])):
-            return None
-        paths = np.array([self._bodies[body].reference[:, :3] for body in others])
-        paths[[roster.members[body].flat for body in others], :, 2] = np.nan
-        return Bodies(paths[None], np.array([self._bodies[body].radius for body in others])[None])
-
     def _steer(self, now: float, state: Array, forecast: Forecast) -> tuple[Array, Status]:
         controller = self._controller
         if self._scenes and self._scenes.update(now, self._obstacles):
             controller.set_obstacles(*self._scenes.scene)
         commands, status = controller.pursue(
-            np.array([now]), state[None], forecast.as_batch(), self._others()
+            np.array([now]), state[None], forecast.as_batch(), to_avoid(forecast.others, self.problem.avoid)
         )
         if not controller.causes or np.isfinite(state).all():
             self._solved = not controller.causes
@@ -225,13 +200,15 @@ class Tracker:
     def forecasts(self) -> dict[Body, Array]:
         """Each named body's `forecast`, by its name. One that has not been seen for 2 s has left."""
         return {
-            body: each.reference[1:, :3].copy() for body, each in self._bodies.items() if body is not None
+            body: each.reference[1:, :3].copy()
+            for body, each in self._roster.forecasts().items()
+            if body is not None
         }
 
     @property
     def radii(self) -> dict[Body, Array]:
         """Each named body's `radius`. With `avoid`, the body is outside it for a share `risk` of the time."""
-        named = ((body, each.radius) for body, each in self._bodies.items() if body is not None)
+        named = ((body, each.radius) for body, each in self._roster.forecasts().items() if body is not None)
         return {body: radius.copy() for body, radius in named if radius is not None}
 
     @property

@@ -1,6 +1,7 @@
 """`saloc forecast`."""
 
 import json
+import sys
 from typing import TYPE_CHECKING, Any
 
 from pydantic import Field
@@ -42,7 +43,12 @@ def _score(recording: "Recording", settings: ForecastSettings) -> dict[str, Any]
     from saloc_torch.methods.recipes import resolve_method
 
     track = load_track(recording.recipe, settings)
-    terminal.show_track(track)
+    if track.track:
+        terminal.show_track(track.track)
+    else:
+        print(f"Scoring all {len(track.others)} bodies; --track.body picks one.", file=sys.stderr)
+        for warning in track.warnings:
+            terminal.warn(warning)
     with terminal.progress_bar(
         "Forecasting", min(track.duration, settings.duration or track.duration)
     ) as progress:

@@ -20,6 +20,8 @@ FIGURES = {
     "least_separation": ("nearest to target", "{:.3f} m"),
     "too_near": ("ticks too near", "{:.2%}"),
     "least_clearance": ("least clearance", "{:.3f} m"),
+    "nearest_body": ("nearest other body", "{:.3f} m"),
+    "near_misses": ("near misses", "{}"),
     "infeasible_ticks": ("infeasible ticks", "{}"),
     "prediction_error": ("prediction error", "{:.4f} m"),
     "coverage": ("inside the radius", "{:.1%}"),

@@ -9,6 +9,7 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import Values
 from saloc_torch.errors import SalocError, check_positive, check_within
+from saloc_torch.sightings import Others
 
 MAX_OBSTACLES = 32
 FURTHEST = 1e8  # metres
@@ -69,6 +70,17 @@ class Bodies(NamedTuple):
     def of(self, row: int) -> "Bodies":
         """Those of one pursuer."""
         return Bodies(*(each if each is None or len(each) == 1 else each[row, None] for each in self))
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Others | None]) -> "Bodies | None":
+        """Where each pursuer's others are now, with empty slots for those that have fewer."""
+        if not (most := max((len(each.names) for each in rows if each), default=0)):
+            return None
+        paths = np.full((len(rows), most, 1, 3), np.nan)
+        for own, others in zip(paths, rows, strict=True):
+            if others:
+                own[: len(others.names)] = others.paths[:, :1]
+        return cls(paths)
 
     @classmethod
     def placed(

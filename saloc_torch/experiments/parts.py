@@ -1,8 +1,12 @@
 """From settings and recipes to the parts of a simulated loop."""
 
 import functools
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from saloc_torch.control.controller import Controller
 from saloc_torch.errors import SalocError
@@ -16,12 +20,15 @@ from saloc_torch.methods.plugins import accepted, check_options, copied, make
 from saloc_torch.methods.recipes import Recipe
 from saloc_torch.predictors.registry import PREDICTORS
 from saloc_torch.sensing.preparation import batching, forecaster_for
-from saloc_torch.simulation.agents import Agent, MPCAgent, Policy, UsersAgent
+from saloc_torch.simulation.agents import Agent, AvoidingAgent, MPCAgent, Policy, UsersAgent
+from saloc_torch.simulation.crowds import Crowd, Square, others_in
 from saloc_torch.simulation.plants import make_plant
 from saloc_torch.simulation.scenarios import lasting, make_scenario, track_of
 from saloc_torch.simulation.sensors import Sensor
-from saloc_torch.simulation.targets import Script, SimulatedTarget, start_offset
+from saloc_torch.simulation.targets import RATE, Script, SimulatedTarget, start_offset
 from saloc_torch.simulation.world import Physics
+
+STANDING = 0.2  # metres in its first second, under which a target has no behind
 
 
 def make_script(scenario: Recipe, seed: int, settings: LoopSettings) -> Script:
@@ -33,6 +40,27 @@ def make_script(scenario: Recipe, seed: int, settings: LoopSettings) -> Script:
     if (lasts := lasting(flown, duration + ahead)) < duration + ahead:
         duration = lasts - ahead
     return Script(flown, duration, offset)
+
+
+def among_others(script: Script, scenario: Recipe, settings: LoopSettings) -> Script:
+    """The script with the crowd of its scenario or its file, if that has one."""
+    until, avoid = script.duration + settings.mpc.horizon * settings.mpc.step, settings.mpc.avoid
+    if isinstance(script.motion, Square):
+        return replace(script, crowd=Crowd(script.motion.others(until), until))
+    if not (script.track and scenario.kind == "track" and settings.track.body):
+        return script
+    try:
+        others = others_in(scenario.name, settings.track, script.track)
+    except SalocError as error:
+        if avoid:
+            raise
+        warnings.warn(f"The other bodies are left out. {error}", RuntimeWarning, stacklevel=2)
+        return script
+    # A pursuer keeps to its side of the target, so one that began in front would be pushed through the crowd.
+    way = script.replay[0][:RATE][-1, :2] - script.start[:2]
+    if avoid and others and (length := np.hypot(*way)) > STANDING:
+        script = replace(script, offset=(*(script.offset[0] * way / length), script.offset[2]))
+    return replace(script, crowd=Crowd(others, until)) if others else script
 
 
 def make_sensor(settings: Any) -> Sensor:
@@ -53,7 +81,11 @@ def make_physics(settings: SimulationSettings) -> Physics:
 
 
 def make_agent(
-    method: Recipe, seeds: Sequence[int], bridges: Sequence[float], settings: SimulationSettings
+    method: Recipe,
+    seeds: Sequence[int],
+    bridges: Sequence[float],
+    settings: SimulationSettings,
+    crowd: Crowd | None = None,
 ) -> Agent:
     """What steers a row for each seed. `bridges` are the longest intervals that are no gap to each sensor."""
     if (own := _users_controller(method)) is not None:
@@ -61,6 +93,8 @@ def make_agent(
     forecaster = forecaster_for(settings.mpc, method, seeds, settings.device, settings.dtype, bridges)
     latency = settings.latency if settings.learn_model or settings.compensate else 0.0
     controller = Controller(settings.mpc, len(seeds), settings.solver, latency, settings.learn_model)
+    if crowd and settings.mpc.avoid:
+        return AvoidingAgent(forecaster, controller, crowd)
     return MPCAgent(forecaster, controller)
 
 

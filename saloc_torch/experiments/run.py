@@ -10,7 +10,7 @@ from typing import Any
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
-from saloc_torch.experiments.parts import batching_of, make_agent, make_physics, make_script
+from saloc_torch.experiments.parts import among_others, batching_of, make_agent, make_physics, make_script
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.methods.checkpoint import SECTION, read_checkpoint, save_checkpoint
 from saloc_torch.methods.plugins import Spec
@@ -66,7 +66,13 @@ class Simulations:
         for runs in self._alike():
             with self._failing(runs):
                 bridges = [physics.sensor.longest_bridge(self.scripts[each].track) for each in runs]
-                agent = make_agent(runs[0].method, [each.settings.seed for each in runs], bridges, settings)
+                agent = make_agent(
+                    runs[0].method,
+                    [each.settings.seed for each in runs],
+                    bridges,
+                    settings,
+                    self.scripts[runs[0]].crowd,
+                )
                 self.crews.append(Crew(agent, slice(len(self._rows), len(self._rows) + len(runs))))
                 self._rows += runs
         if rows := self._rows:
@@ -118,7 +124,9 @@ class Simulations:
             with contextlib.suppress(Exception):  # each run then meets the error itself
                 batching = batching_of(method, runs[0].settings) if len(runs) > 1 else "alone"
             for each in runs:
-                groups[{"all": None, "seed": each.settings.seed, "alone": each}[batching]].append(each)
+                # In a crowd, the bodies are the streams of a run's predictor.
+                own = "alone" if self.scripts[each].crowd and each.settings.avoid else batching
+                groups[{"all": None, "seed": each.settings.seed, "alone": each}[own]].append(each)
             yield from groups.values()
 
     def _script(self, each: Planned) -> Script:
@@ -126,6 +134,7 @@ class Simulations:
         if not (script := self._shared.get((scenario, None)) or self._shared.get((scenario, seed))):
             script = make_script(scenario, seed, each.settings)
             _ = script.start  # a user's code, which may raise
+            script = among_others(script, scenario, each.settings)
             if "pursuer" not in (swayed := script.swayed_by):
                 self._shared[scenario, seed if swayed else None] = script
         return script

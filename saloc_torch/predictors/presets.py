@@ -41,7 +41,7 @@ REGRESSIONS = {
 }
 PRIOR = {"rff-axes": 5.0}  # the best on irregular motion, where the errors are slowest to tell
 HEAD_START = {"wiener": 100.0, "rff-axes": 100.0}  # they weigh noise against motion from the first samples
-ADAPTIVE_PARTS = ("imm", "wiener", *REGRESSIONS, "recall", "rff")
+ADAPTIVE_PARTS = ("imm", "wiener", *REGRESSIONS, "recall", "rff", "peers")
 
 NETWORK_FIT = {
     "network-fit": replace(
@@ -115,7 +115,9 @@ def _pool(
         )
     common.setdefault("coverage", 0.9)
     prior, head_start = (NETWORK_PRIOR, NETWORK_HEAD_START) if network else (PRIOR, HEAD_START)
-    return NoRegret([bank, *experts], prior=prior, head_start=head_start, **common)._use_kernels(native)
+    pool = NoRegret([bank, *experts], prior=prior, head_start=head_start, **common)
+    pool.learns_from_peers = "peers" not in without
+    return pool._use_kernels(native)
 
 
 def _checked_parts(parts: Sequence[str], known: Sequence[str]) -> Sequence[str]:

@@ -12,8 +12,10 @@ from saloc_torch.errors import SalocError
 from saloc_torch.report.run_folder import ANIMATION_FILE, Run
 from saloc_torch.report.style import COLOURS, paper_style
 from saloc_torch.report.surroundings import (
+    BODY,
     KEEP_AWAY_STYLE,
     RADIUS_STYLE,
+    draw_bodies_at,
     draw_obstacles,
     draw_walls,
     keep_away,
@@ -27,7 +29,7 @@ SIGHT = 0.2  # metres of the line that shows which way the pursuer faces
 
 
 def save_animation(run: Run) -> Path:
-    """The chase from above, with trails, obstacles, and the far end of the forecast with its radius."""
+    """The chase from above, with trails, obstacles, bodies, and the far end of the forecast with its radius."""
     if not (trace := run.tables.get("trace")):
         raise SalocError(f"{run.folder} holds no tick to animate.")
     ticks = len(trace["t"])
@@ -49,6 +51,8 @@ def save_animation(run: Run) -> Path:
         draw_walls(axes, run)
         view = _view(axes, run)
         obstacles = draw_obstacles(axes, run)
+        if "bodies" in run.tables:
+            axes.plot([], [], "o", color=BODY, alpha=0.4, label="other bodies")
         figure.legend(loc="outside lower center", ncols=3)
         figure.draw_without_rendering()
         axes.set_autoscale_on(False)
@@ -74,10 +78,12 @@ def save_animation(run: Run) -> Path:
                     _move_view(view, run, tick)
                 for obstacle in obstacles:
                     obstacle.remove()
-                obstacles = draw_obstacles(axes, run, trace["t"][tick])
-                axes.set_title(
-                    f"{run.summary['method']} on {run.summary['scenario']}, {trace['t'][tick]:.1f} s"
-                )
+                time = trace["t"][tick]
+                obstacles = draw_obstacles(axes, run, time) + draw_bodies_at(axes, run, time)
+                title = f"{run.summary['method']} on {run.summary['scenario']}, {time:.1f} s"
+                if "near_misses" in trace:
+                    title += f", near misses: {np.nan_to_num(trace['near_misses'][tick]):.0f}"
+                axes.set_title(title)
                 writer.grab_frame()
     return run.folder / ANIMATION_FILE
 

@@ -20,7 +20,11 @@ FIGURES = {
     "regret": "Regret",
     "average_regret": "Average regret per tick",
 }
-OPTIONAL_FIGURES = {"control_effort": "Control effort", "too_near": "Share of ticks nearer than keep_away"}
+OPTIONAL_FIGURES = {
+    "control_effort": "Control effort",
+    "too_near": "Share of ticks nearer than keep_away",
+    "near_misses": "Near misses with other bodies",
+}
 MOST_IN_DETAIL = 16  # methods or scenarios of a sweep, past which their curves and paths are not drawn
 STEP_TIMES = {"step_ms_median": "median", "step_ms_p99": "99th percentile", "step_ms_max": "maximum"}
 

@@ -21,7 +21,17 @@ from saloc_torch.report.style import (
     print_width,
     wrapped,
 )
-from saloc_torch.report.surroundings import KEEP_AWAY_STYLE, SOLID, draw_obstacles, draw_walls, keep_away
+from saloc_torch.report.surroundings import (
+    BODY,
+    KEEP_AWAY_STYLE,
+    SOLID,
+    avoided,
+    draw_bodies,
+    draw_obstacles,
+    draw_walls,
+    keep_away,
+)
+from saloc_torch.scoring.bodies import NEAR
 from saloc_torch.scoring.metrics import Table
 from saloc_torch.sightings import TICK
 
@@ -32,7 +42,11 @@ SMOOTHING_TICKS = 10
 RECENT = 2.0  # seconds; where a target switches, an average from the start would hide the recovery
 MOST_MARKS = 100  # more switches would only shade the plot
 SIDE_BY_SIDE = 6  # inches, from which the paths fit beside the curves
-DISTANCES = {"separation": ("to the target", COLOURS[0]), "clearance": ("clearance", SOLID)}
+DISTANCES = {
+    "separation": ("to the target", COLOURS[0]),
+    "clearance": ("clearance", SOLID),
+    "nearest_body": ("nearest body", BODY),
+}
 
 
 def save_run_figure(run: Run) -> Path:
@@ -154,6 +168,7 @@ def draw_paths(axes: Axes, run: Run) -> None:
         axes.plot(x, y, color=colour, linewidth=width, label=who)
         axes.plot(x[0], y[0], "o", color=colour, markersize=4)
     draw_obstacles(axes, run)
+    draw_bodies(axes, run)
     draw_walls(axes, run)
     if keep_away(run):
         end = trace["target_x"][-1], trace["target_y"][-1]
@@ -210,6 +225,8 @@ def _draw_distances(axes: Axes, run: Run, columns: Sequence[str]) -> None:
         axes.plot(trace["t"][starts], np.fmin.reduceat(trace[column], starts), color=colour, label=label)
     if keep_away(run):
         axes.axhline(keep_away(run), label="keep_away", **KEEP_AWAY_STYLE)
+    if "nearest_body" in columns:
+        axes.axhline(NEAR * avoided(run), label="a near miss", color=BODY, linestyle=":")
     axes.set(ylabel="distance (m)", ylim=(min(0, axes.get_ylim()[0]), None))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 

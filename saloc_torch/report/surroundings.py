@@ -1,16 +1,20 @@
-"""Obstacles, walls and the circles round a target, as seen from above."""
+"""Obstacles, other bodies, walls and the circles round a target, as seen from above."""
 
 import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.patches import Circle, Patch, Rectangle
 
+from saloc_torch.control.obstacles import Avoid
 from saloc_torch.report.run_folder import Run
 from saloc_torch.report.style import COLOURS
+from saloc_torch.scoring.bodies import TABLE_TICKS
+from saloc_torch.sightings import TICK
 
-SOLID = "#555555"
+SOLID, BODY = "#555555", COLOURS[2]
 RADIUS_STYLE: dict[str, Any] = {"color": COLOURS[1], "alpha": 0.15, "linewidth": 0}
 KEEP_AWAY_STYLE: dict[str, Any] = {"color": COLOURS[3], "linestyle": "--"}
 
@@ -18,6 +22,37 @@ KEEP_AWAY_STYLE: dict[str, Any] = {"color": COLOURS[3], "linestyle": "--"}
 def keep_away(run: Run) -> float:
     """The run's `follow.keep_away`, or 0."""
     return (run.settings.get("follow") or {}).get("keep_away", 0.0)
+
+
+def avoided(run: Run) -> float:
+    """The run's `avoid.distance`, or else the default."""
+    return (run.settings.get("avoid") or {}).get("distance", Avoid.distance)
+
+
+def draw_bodies(axes: Axes, run: Run) -> None:
+    """Their paths, which do not widen the view, and where the pursuer had a near miss."""
+    if table := run.tables.get("bodies"):
+        order = np.argsort(table["body"], kind="stable")
+        breaks = (np.diff(table["body"][order]) != 0) | (
+            np.diff(table["t"][order]) > 1.5 * TABLE_TICKS * TICK
+        )
+        paths = np.split(np.column_stack((table["x"], table["y"]))[order], np.flatnonzero(breaks) + 1)
+        lines = LineCollection(paths, color=BODY, linewidth=0.5, alpha=0.6, zorder=1, label="other bodies")
+        axes.add_collection(lines, autolim=False)
+    trace = run.tables["trace"]
+    if (missed := np.diff(np.nan_to_num(trace.get("near_misses", [0])), prepend=0) > 0).any():
+        places = trace["pursuer_x"][missed], trace["pursuer_y"][missed]
+        axes.plot(*places, "x", color=COLOURS[1], markersize=7, markeredgewidth=1.5, label="near miss")
+
+
+def draw_bodies_at(axes: Axes, run: Run, time: float) -> list[Patch]:
+    """A disc of `avoid.distance` round each that was in the scene at `time`."""
+    if not (table := run.tables.get("bodies")):
+        return []
+    rows = slice(*table["t"].searchsorted(time + TABLE_TICKS * TICK * np.array([-0.5, 0.5])))
+    style: dict[str, Any] = {"facecolor": (BODY, 0.3), "edgecolor": BODY, "linewidth": 0.5}
+    places = zip(table["x"][rows], table["y"][rows], strict=True)
+    return [axes.add_patch(Circle(place, avoided(run), **style)) for place in places]
 
 
 def draw_walls(axes: Axes, run: Run) -> None:

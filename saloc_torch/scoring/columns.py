@@ -8,6 +8,7 @@
 | `failures`, `violation`, `predict_ms`, `control_ms` | how the step went |
 | `shadow` | the state and command that the shadow pursuer had a horizon ago |
 | `scene` | the obstacles, which all rows share |
+| `others`, `encounters` | the other bodies, and what the logbook makes of them |
 """
 
 import functools
@@ -121,7 +122,17 @@ def sight(log: Log) -> Columns:
 
 
 def _blockers(tick: Entries) -> list[Bodies | None]:
-    return [Bodies.placed(tick["scene"].obstacles, None, np.zeros(1)) if tick.get("scene") else None]
+    obstacles = Bodies.placed(tick["scene"].obstacles, None, np.zeros(1)) if tick.get("scene") else None
+    return [obstacles, Bodies.of_rows(tick.get("others") or ())]
+
+
+def encounters(log: Log) -> Columns:
+    """The distance to the nearest other body, and the near misses so far."""
+    if "encounters" not in log.ticks[-1]:
+        return {}
+    none = np.full_like(log.ticks[-1]["encounters"], np.nan)
+    found = np.array([tick.get("encounters", none) for tick in log.ticks])
+    return {"nearest_body": found[..., 0], "near_misses": found[..., 1]}
 
 
 def limits(log: Log) -> Columns:
@@ -221,7 +232,7 @@ def logged(log: Log) -> Columns:
 
 
 AT_ONCE: Layout = {
-    "trace": [motion, tracking, following, sight, limits],
+    "trace": [motion, tracking, following, sight, encounters, limits],
     "timing": [timing],
     "logged": [logged],
 }

@@ -85,9 +85,10 @@ class Hindsight:
             if age > SLACK and not paused:
                 state = _between(state, after.state, age / (after.time - before), self._angles)
             issued = decision.forecast
+            others = issued.others and issued.others.later(age / self._step)
             forecast = Forecast.along(issued.reference[:, :3], self._step, issued.radius, issued.pool, age)
             forecast, truth = (
-                forecast._replace(status=issued.status, logged=self._logged),
+                forecast._replace(status=issued.status, logged=self._logged, others=others),
                 UNKNOWN if paused else self._truth(time),
             )
             self._logbook.add(round(self._tick * TICK, 9), state, truth, decision._replace(forecast=forecast))

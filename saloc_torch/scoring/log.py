@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.scoring.bodies import Encounters
 from saloc_torch.scoring.metrics import FACTS, Record
 from saloc_torch.sightings import TICK
 
@@ -111,6 +112,7 @@ class Logbook:
         self._fresh = 0
         self._set_aside: list[dict[str, str]] = [{} for _ in records]
         self._kept: dict[str, Any] = {}
+        self._encounters: list[Encounters] = []
 
     def add(self, entries: Entries) -> None:
         """Log a tick. It has at least the time `t`, and the `truth` (rows, 6)."""
@@ -129,9 +131,29 @@ class Logbook:
         ticks, fresh, ripe = self._ticks, self._fresh, len(self._ticks) - self.delay
         self._ticks, self._fresh = ticks[-self.delay :], 0
         if fresh:
+            ticks[-fresh:] = map(self._with_encounters, ticks[-fresh:])
             self._write(self._at_once, Log(self._problem, ticks[-fresh:], fresh, self._kept), 0)
+            for row, encounters in enumerate(self._encounters):
+                encounters.write(min(self.ends[row], self.failed_at[row]) - TICK / 2)
         if ripe > 0:
             self._write(self._in_hindsight, Log(self._problem, ticks, ripe, self._kept), self.delay * TICK)
+
+    def _with_encounters(self, tick: Entries) -> Entries:
+        """From the first tick with `others` on, each gains `encounters` (rows, 2)."""
+        if not (self._encounters or tick.get("others")):
+            return tick
+        vehicle, rows = self._problem.pursuer, len(self._records)
+        self._encounters = self._encounters or [
+            Encounters(self._problem.avoid, each) for each in self._records
+        ]
+        places, others = (
+            vehicle.in_space(tick["state"])[:, : vehicle.dim],
+            tick.get("others") or [None] * rows,
+        )
+        found = [
+            each.add(tick["t"], *own) for each, *own in zip(self._encounters, places, others, strict=True)
+        ]
+        return {**tick, "encounters": np.array(found)}
 
     def _write(self, layout: Layout, log: Log, wait: float) -> None:
         ends = np.minimum(self.ends, self.failed_at - wait) - TICK / 2

@@ -64,4 +64,6 @@ class LiveLogbook:
         entries = {name: np.array([value]) for name, value in own.items() if value is not None}
         entries["shadow"] = self._shadow.step(entries["truth"], entries["state"], scene)
         entries["pool"], entries["logged"] = pool and pool.indexed(None), forecast.logged
-        self._logbook.add(entries | {"t": time, "scene": scene})
+        self._logbook.add(
+            entries | {"t": time, "scene": scene, "others": forecast.others and [forecast.others]}
+        )

@@ -45,6 +45,8 @@ OPTIONAL_FIGURES = {
     "longest_unseen": ("largest", "unseen_for"),
     "least_clearance": ("least", "clearance"),
     "least_separation": ("least", "separation"),
+    "nearest_body": ("least", "nearest_body"),
+    "near_misses": ("count", "near_misses"),
     "infeasible_ticks": ("nonzero", "violation"),
     "largest_violation": ("largest", "violation"),
 }

@@ -9,17 +9,20 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.obstacles import Avoid, Bodies
 from saloc_torch.errors import SalocError
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import BACKLOG, Body, Sighting
-from saloc_torch.sensing.preparation import keeps_streams_apart
+from saloc_torch.sensing.peers import Peers
+from saloc_torch.sensing.preparation import calibrate, keeps_streams_apart
 from saloc_torch.sensing.stamps import Restamper
-from saloc_torch.sightings import TICK, Forecast, Sample
+from saloc_torch.sightings import TICK, Forecast, Others, Sample, standing, with_velocities
 
 MOST_BODIES = 256
 GONE = 4.0  # of the longest gap that is bridged: a body unseen for so long has left
 MANY_DROPPED, FEWEST_COUNTED = 0.25, 100
 SPARE_TICKS = 12  # that a call takes beyond those of the time since the last
+ESTABLISHED = 3.0  # seconds in which a predictor has come to know a body
 KEPT_SAMPLES = 2048  # of the target's, for a log that has not fetched them yet
 
 
@@ -27,6 +30,7 @@ KEPT_SAMPLES = 2048  # of the target's, for a log that has not fetched them yet
 class Member:
     position: Array
     flat: bool = False
+    came: float = math.inf
     seen: float = -math.inf
     experience: int = 0
     """How many sightings it has learned from, with those of the bodies that it started from."""
@@ -36,16 +40,18 @@ class Member:
 class Roster:
     """`members` are the forecaster's rows, in order. A newcomer starts from what the others learned."""
 
-    def __init__(self, forecaster: Forecaster) -> None:
+    def __init__(self, forecaster: Forecaster, height: float = math.nan) -> None:
         self.forecaster = forecaster
         self.members: dict[Body, Member] = {}
         self.target: Body = None
         """The body that is followed. It is never forgotten."""
-        self.height = math.nan
+        self.height = height
         """Where a position in the plane is put."""
         self.accepted: deque[Sample] = deque(maxlen=KEPT_SAMPLES)
         """The target's samples that were no outliers."""
         self._rows: dict[Body, int] = {}
+        self._peers: Peers | None = None
+        self._latest: tuple[Forecast, dict[Body, int]] | None = None
         self._left, self._added, self._is_checked = Counter[str](), 0, False
         self._time, self._interval = -math.inf, math.inf
         self._warned: set[str] = set()
@@ -69,11 +75,12 @@ class Roster:
             if (row := self._rows.get(body)) is not None:
                 member = self.members[body]
                 member.position, member.flat = position, len(position) < 3
-                member.seen, member.experience = max(member.seen, time), member.experience + 1
-                position = np.append(position, self.height) if member.flat else position
+                member.came, member.seen = min(member.came, time), max(member.seen, time)
+                member.experience += 1
+                position = np.array([*position.tolist(), self.height]) if member.flat else position
                 self.forecaster.add(row, Sample(member.stamps.time_of(time, position), position, covariance))
-        for row, stream in enumerate(self.forecaster.streams):
-            stream.accepted = self.accepted if row == self.target_row else None
+        for stream in self.forecaster.streams:
+            stream.accepted = stream.accepted or deque()
         self._added += len(sightings)
 
     def catch_up(self, sightings: Sequence[Sighting], pursuer: Array | None) -> None:
@@ -83,21 +90,71 @@ class Roster:
             self._dismiss(time := max(each.time for each in sightings))
             self.forecaster.most_ticks = math.inf
             self.forecaster.learn(time, self._pursuers(pursuer))
+            self._pass_on_samples()
 
-    def forecasts(self, time: float, pursuer: Array | None) -> dict[Body, Forecast]:
-        """Those of the bodies that are in the scene. What the predictor raises is raised here."""
+    def forecast(self, time: float, pursuer: Array | None, avoid: Avoid | None = None) -> Forecast:
+        """The target's, with those of the `others`. What the predictor raises is raised here."""
         forecaster, present, interval = self.forecaster, self._dismiss(time), time - self._time
+        if avoid or len(self.members) > 1:
+            calibrate(forecaster, avoid)
         kept_pace = min(interval, max(BACKLOG, self._interval))
         forecaster.most_ticks, self._time, self._interval = SPARE_TICKS + kept_pace / TICK, time, interval
         batch = forecaster.forecast(time, self._pursuers(pursuer))
+        self._pass_on_samples()
         if forecaster.failures:
             errors, forecaster.failures = forecaster.failures, {}
             raise next(iter(errors.values()))
         if self._added >= FEWEST_COUNTED:
             self._added = 0
             self._warn_of_drops()
-        rows = ((body, self._rows[body]) for body in present)
-        return {body: batch.row(row) for body, row in rows if batch.status[row] != "waiting"}
+        rows = {body: row for body in present if batch.status[row := self._rows[body]] != "waiting"}
+        names, others = [body for body in rows if body != self.target], None
+        if names:
+            flat = np.array([member.flat for member in self.members.values()])
+            batch, theirs = self._blended(time, batch, flat), [rows[body] for body in names]
+            paths = batch.reference[theirs, :, :3]
+            paths[flat[theirs], :, 2] = np.nan
+            others = Others(names, paths, None if batch.radius is None else batch.radius[theirs])
+        self._latest = batch, rows
+        if self.target in rows:
+            own = batch.row(rows[self.target])
+        else:
+            horizon = forecaster.predictor.horizon
+            here = standing(np.full(3, np.nan) if pursuer is None else pursuer[:3], horizon)
+            own = Forecast(here, None if batch.radius is None else np.full(horizon, np.nan), status="waiting")
+        return own._replace(others=others) if others else own
+
+    def forecasts(self) -> dict[Body, Forecast]:
+        """The last of each body that is in the scene."""
+        if self._latest is None:
+            return {}
+        batch, rows = self._latest
+        batch = batch._replace(pool=None, logged=None)
+        return {body: batch.row(row) for body, row in rows.items()}
+
+    def _blended(self, time: float, batch: Forecast, flat: np.ndarray) -> Forecast:
+        predictor = self.forecaster.predictor
+        if not (self._peers and predictor.calibration and batch.radius is not None):
+            return batch
+        own = batch.reference[..., :3]
+        paths, radii = self._peers.blend(time, own, batch.radius, predictor.calibration.allowed, flat)
+        # A target that is unseen, or a goal that was given once, must not drift with the crowd.
+        row = self.target_row
+        if row is not None and not (batch.status[row] == "tracking" and self._peers.has_moved[row]):
+            paths[row], radii[row] = own[row], batch.radius[row]
+        return batch._replace(reference=with_velocities(paths, predictor.step), radius=radii)
+
+    def _pass_on_samples(self) -> None:
+        """Those that were no outliers go to the peers' filters, and the target's to `accepted`."""
+        queues = {row: each.accepted for row, each in enumerate(self.forecaster.streams) if each.accepted}
+        self.accepted += queues.get(self._rows.get(self.target, -1), ())
+        while queues and self._peers and len(self.members) > 1:
+            times, positions, _ = zip(*(queue.popleft() for queue in queues.values()), strict=True)
+            rows = np.array(list(queues))
+            self._peers.add(rows, np.array(times), np.array(positions), self.forecaster.sensing.offset[rows])
+            queues = {row: queue for row, queue in queues.items() if queue}
+        for queue in queues.values():
+            queue.clear()
 
     def _pursuers(self, pursuer: Array | None) -> Array | None:
         return None if pursuer is None else pursuer[None].repeat(len(self.forecaster.streams), 0)
@@ -149,7 +206,13 @@ class Roster:
             member.experience = self.members[teacher].experience
         for body in self.members.keys() - staying:
             self._left += self.forecaster.streams[self._rows[body]].counts
-        self.forecaster.select([self._rows[body] for body in (*staying, *[teacher] * len(new))], len(new))
+        rows = [self._rows[body] for body in staying]
+        self.forecaster.select(rows + [self._rows[teacher]] * len(new), len(new))
+        if self._peers is None and new and self.forecaster.predictor.learns_from_peers:
+            predictor, first = self.forecaster.predictor, self.members[teacher]
+            self._peers = Peers(predictor.step, predictor.horizon, 1, first.seen - first.came > ESTABLISHED)
+        if self._peers:
+            self._peers.select(rows, len(new))
         self.members = {body: self.members[body] for body in staying} | new
         self._rows = {body: row for row, body in enumerate(self.members)}
 
@@ -169,3 +232,10 @@ class Roster:
         if kind not in self._warned:
             self._warned.add(kind)
             warnings.warn(message, RuntimeWarning, stacklevel=6)
+
+
+def to_avoid(others: Others | None, avoid: Avoid | None) -> Bodies | None:
+    """As one pursuer's controller takes them."""
+    if not (avoid and others):
+        return None
+    return Bodies(others.paths[None], None if others.radii is None else others.radii[None])

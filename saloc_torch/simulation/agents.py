@@ -11,12 +11,17 @@ from numpy.typing import ArrayLike
 from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.namespace import wrapped
+from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
+from saloc_torch.methods.plugins import accepted
 from saloc_torch.scoring.log import Entries
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sensing.inbox import numbers
-from saloc_torch.sightings import Forecast
+from saloc_torch.sensing.inbox import Sighting, numbers
+from saloc_torch.sensing.roster import Roster, to_avoid
+from saloc_torch.sightings import TICK, Forecast
+from saloc_torch.simulation.crowds import Crowd
+from saloc_torch.simulation.scenarios import HEIGHT
 from saloc_torch.simulation.world import Senses
 
 Observation = dict[str, Array]
@@ -42,18 +47,13 @@ class MPCAgent:
         return self.forecaster.failures if self.forecaster else {}
 
     def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
-        (times, states, sightings), controller, started = senses, self._controller, perf_counter()
-        if self.forecaster:
-            self.forecaster.with_pool = True
-            for arrived in sightings:
-                self.forecaster.observe(*arrived)
-            forecast = self.forecaster.forecast(times, controller.problem.pursuer.in_space(states))
-        else:
-            forecast = Forecast(plans(), status=np.full(len(times), "tracking", object), age=0 * times)
+        times, states, sightings = senses[:3]
+        controller, started = self._controller, perf_counter()
+        forecast, bodies = self._foresee(senses, plans)
         forecasted = perf_counter()
         for arrived in sightings:
             controller.observe(arrived.times, arrived.positions)
-        commands, _ = controller.pursue(times, states, forecast, active=~np.isnan(states[:, 0]))
+        commands, _ = controller.pursue(times, states, forecast, bodies, active=~np.isnan(states[:, 0]))
         share = np.full(len(times), 1e3 / len(times))
         return {
             "reference": forecast.reference,
@@ -67,6 +67,42 @@ class MPCAgent:
             "predict_ms": share * (forecasted - started),
             "control_ms": share * (perf_counter() - forecasted),
         }
+
+    def _foresee(self, senses: Senses, plans: Callable[[], Array]) -> tuple[Forecast, Bodies | None]:
+        times = senses.times
+        if not self.forecaster:
+            return Forecast(plans(), status=np.full(len(times), "tracking", object), age=0 * times), None
+        self.forecaster.with_pool = True
+        for arrived in senses.sightings:
+            self.forecaster.observe(*arrived)
+        return self.forecaster.forecast(times, self._controller.problem.pursuer.in_space(senses.states)), None
+
+
+class AvoidingAgent(MPCAgent):
+    """One pursuer among bodies, which it forecasts as a Tracker does. `optimal` is told the crowd's future."""
+
+    def __init__(self, forecaster: Forecaster | None, controller: Controller, crowd: Crowd) -> None:
+        super().__init__(forecaster, controller)
+        self._roster, self._crowd = forecaster and Roster(forecaster, HEIGHT), crowd
+
+    def _foresee(self, senses: Senses, plans: Callable[[], Array]) -> tuple[Forecast, Bodies | None]:
+        problem, roster, time = self._controller.problem, self._roster, float(senses.times[0])
+        if not roster:
+            others = self._crowd.at(np.rint((time + problem.times) / TICK).astype(int))
+            return super()._foresee(senses, plans)[0], to_avoid(others, problem.avoid)
+        pursuer, roster.forecaster.with_pool = problem.pursuer.in_space(senses.states[0]), True
+        roster.add(_of_target(senses, 0) + senses.others[0], pursuer)
+        own = roster.forecast(time, pursuer, problem.avoid)
+        forecast = own.as_batch()._replace(pool=own.pool and own.pool.indexed(None), logged=own.logged)
+        return forecast, to_avoid(own.others, problem.avoid)
+
+
+def _of_target(senses: Senses, row: int) -> list[Sighting]:
+    return [
+        Sighting(float(times[row]), positions[row].copy(), None, None if spreads is None else spreads[row])
+        for times, positions, spreads in senses.sightings
+        if not np.isnan(positions[row, 0])
+    ]
 
 
 class Policy:
@@ -141,13 +177,15 @@ class Spaces:
 class UsersAgent:
     """For each row, a `Policy`, or any object with a Tracker's `observe` and `command`.
 
-    Their commands are held to the MPC's bounds, so that all methods fly the same vehicle.
+    One whose `observe` takes a `body` is told of the others. Their commands are held to the MPC's bounds, so that all methods fly the same vehicle.
     """
 
     def __init__(self, controllers: Sequence[Any], problem: MPCProblem) -> None:
         self._controllers, self._bounds = controllers, problem.bounds
         self._spaces = Spaces(problem, len(controllers))
         self.failures: dict[int, Exception] = {}
+        observe = getattr(controllers[0], "observe", None)
+        self._take_bodies = bool(observe and accepted(observe, {"body": None}, ["body"]))
 
     def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
         observations, rows = self._spaces.observation(senses), len(self._controllers)
@@ -175,6 +213,8 @@ class UsersAgent:
         for times, positions, _ in senses.sightings:
             if not np.isnan(positions[row, 0]):
                 controller.observe(float(times[row]), positions[row].copy())
+        for time, position, body, _ in senses.others[row] if senses.others and self._take_bodies else ():
+            controller.observe(time, position, body=body)
         return finite(controller.command(float(senses.times[row]), state.copy()), "A command", shape)
 
 

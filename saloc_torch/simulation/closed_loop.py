@@ -86,7 +86,8 @@ class ClosedLoop:
                 )
             commands[rows] = entries["command"]
             seen = {"state": senses.states[rows], "truth": world.truth[rows], "shadow": world.shadow[rows]}
-            self._logbooks[agent].add({**entries, **seen, "t": time, "scene": self._scene})
+            around = {"scene": self._scene, "others": world.others[rows] or None}
+            self._logbooks[agent].add({**entries, **seen, **around, "t": time})
         world.apply(commands)
 
     def _end(self, crew: Crew, errors: dict[int, Exception | None], time: float) -> None:

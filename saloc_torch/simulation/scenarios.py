@@ -364,6 +364,7 @@ SCENARIOS = Registry(
         "letters": f"{__name__}:Letters",
         "lemniscate-adversarial": f"{__name__}:lemniscate_adversarial",
         "star-lissajous": f"{__name__}:star_lissajous",
+        "crowd": "saloc_torch.simulation.crowds:Square",
         "switching": f"{__name__}:Switching",
     },
 )

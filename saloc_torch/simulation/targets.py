@@ -14,6 +14,7 @@ from saloc_torch.control.follow import Follow
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.sightings import TICK, Sample
+from saloc_torch.simulation.crowds import Crowd
 from saloc_torch.simulation.scenarios import Adversarial, Recorded, Scenario, fleeing, influences, is_replayed
 from saloc_torch.simulation.sensors import CLOCK_SLACK, Sensor, Sensors
 from saloc_torch.tracks.track import Track
@@ -34,6 +35,8 @@ class Script:
     motion: Scenario | Track
     duration: float
     offset: tuple[float, float, float] = BEHIND
+    crowd: Crowd | None = None
+    """The other bodies in the scene."""
 
     @property
     def track(self) -> Track | None:

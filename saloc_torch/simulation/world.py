@@ -9,6 +9,9 @@ from saloc_torch.arrays import Array
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.scoring.shadow import Shadow
+from saloc_torch.sensing.inbox import Sighting
+from saloc_torch.sightings import Others
+from saloc_torch.simulation.crowds import CrowdSensor
 from saloc_torch.simulation.plants import Plant
 from saloc_torch.simulation.sensors import Sensor, Sensors, Sightings, View
 from saloc_torch.simulation.targets import RATE, Script, Targets
@@ -35,10 +38,12 @@ class Senses(NamedTuple):
     states: Array
     """NaN for a row that has ended."""
     sightings: list[Sightings]
+    others: Sequence[list[Sighting]] = ()
+    """For each row, those of the other bodies, if there are any to avoid."""
 
     def of(self, rows: slice) -> "Senses":
         arrived = [each.of(rows) for each in self.sightings]
-        return Senses(self.times[rows], self.states[rows], arrived)
+        return Senses(self.times[rows], self.states[rows], arrived, self.others[rows])
 
 
 class Courses:
@@ -67,11 +72,12 @@ class Courses:
 class World:
     """A row for each script and seed. Rows that are given the very same script share its course.
 
-    Each tick is `sense`, after which `truth` and `shadow` are that tick's, and then `apply`.
+    Each tick is `sense`, after which `truth`, `shadow` and `others` are that tick's, and then `apply`.
     """
 
     truth: Array
     shadow: Array
+    others: Sequence[Others | None] = ()
 
     def __init__(self, physics: Physics, scripts: Sequence[Script], seeds: Sequence[int]) -> None:
         self.physics, self.ticks = physics, np.zeros(len(scripts), int)
@@ -81,19 +87,30 @@ class World:
         self._sensors = Sensors(physics.sensor, len(scripts))
         for row, (script, seed) in enumerate(zip(scripts, seeds, strict=True)):
             self._sensors.restart(row, seed, script.track)
+        self._crowds = [script.crowd for script in scripts] if any(each.crowd for each in scripts) else []
+        self._crowd_sensors = [
+            crowd and CrowdSensor(crowd, physics.sensor, seed)
+            for crowd, seed in zip(self._crowds if physics.problem.avoid else (), seeds, strict=False)
+        ]
         self._lay_out(scripts)
 
     def sense(self) -> Senses:
         times, states = self.ticks / RATE, self._plant.state()
         motion = self._motion(self.physics.problem.pursuer.in_space(states)[:, :3])
         self.truth, self.shadow = motion[:, :6], motion[:, 6:]
-        view = View(problem, states, [self._obstacles]) if (problem := self.physics.problem).camera else None
+        problem, view = self.physics.problem, None
+        if self._crowds:  # their rows never start again, so they share a clock
+            present = {crowd: crowd and crowd.at(self.ticks[:1]) for crowd in set(self._crowds)}
+            self.others = [present[crowd] for crowd in self._crowds]
+        if problem.camera:
+            view = View(problem, states, [self._obstacles, Bodies.of_rows(self.others)])
         sightings = self._sensors.measure(times, self.truth[:, :3], view)
         if self.ended.any():
             states = np.where(self.ended[:, None], np.nan, states)
             for each in sightings:
                 each.positions[self.ended] = np.nan
-        return Senses(times, states, sightings)
+        others = [sensor.measure(times[0]) if sensor else [] for sensor in self._crowd_sensors]
+        return Senses(times, states, sightings, others)
 
     def apply(self, commands: Array) -> None:
         self._plant.apply(np.where(self.ended[:, None], np.nan, commands))

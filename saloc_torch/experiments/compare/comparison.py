@@ -11,7 +11,7 @@ from saloc_torch.experiments.campaign import Campaign
 from saloc_torch.experiments.compare.jobs import Batch, Job, batched, keep
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.parcels import Files
-from saloc_torch.experiments.parts import make_agent, make_physics, make_script
+from saloc_torch.experiments.parts import among_others, make_agent, make_physics, make_script
 from saloc_torch.experiments.run_settings import RunSettings, SimulationSettings
 from saloc_torch.experiments.sweep import Point, grid
 from saloc_torch.methods.recipes import Recipe, labelled, resolve_method
@@ -121,7 +121,7 @@ def _checked_scripts(points: Sequence[Point]) -> dict[tuple[Recipe, int], Script
     for method, scenario, settings, _ in points:
         if (scenario, id(settings)) not in scripts:
             scripts[scenario, id(settings)] = script = make_script(scenario, settings.first_seed, settings)
-            World(make_physics(settings), [script], [0])
+            World(make_physics(settings), [among_others(script, scenario, settings)], [0])
         if (method, id(settings)) not in made:
             made.add((method, id(settings)))
             here = settings.model_copy(update={"device": "cpu"}) if settings.scheduler else settings
