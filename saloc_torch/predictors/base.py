@@ -49,7 +49,7 @@ class Predictor(OnlineModule):
     scale_free = False
     """Whether it forecasts alike in any unit of length. If so, its guard assumes none either."""
     learns_from_peers = False
-    """Whether, among several bodies, its forecasts are blended with those of a model that all of them train."""
+    """Whether, among several bodies, its forecasts are blended with a model that all of them train."""
     _mixer: "Predictor | None" = None  # the one that drives it
     _is_logging = False
 

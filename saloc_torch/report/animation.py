@@ -29,7 +29,7 @@ SIGHT = 0.2  # metres of the line that shows which way the pursuer faces
 
 
 def save_animation(run: Run) -> Path:
-    """The chase from above, with trails, obstacles, bodies, and the far end of the forecast with its radius."""
+    """The chase from above, with trails, obstacles, bodies, and the forecast's far end with its radius."""
     if not (trace := run.tables.get("trace")):
         raise SalocError(f"{run.folder} holds no tick to animate.")
     ticks = len(trace["t"])

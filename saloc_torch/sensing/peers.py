@@ -24,7 +24,7 @@ ENTRANCES, ENTRANCE_REACH, ENTRANCE_DOUBT = 256, 1.0, 0.3
 WAYS, WAY_EVERY, WAY_REACH, WAY_LIKENESS, WAY_DOUBT = 1024, 5, 0.9, 0.25, 1.0
 COMPANY_REACH, COMPANY_LIKENESS, COMPANY_DOUBT = 1.5, 0.2, 0.3
 
-# The weights, before anything is learned, of `_features`. Each is a constant, or grows with a power of the lead.
+# The weights of `_features` before anything is learned, for each of the `_powers` of the lead.
 PRIOR = np.outer([0, 0, 0, 0, 0, -0.5, 0, 0, 0, 0, 0, 0.5, 0.6], [0, 1, 0])
 RIDGES = np.diag(np.tile([300.0, 100.0, 100.0], len(PRIOR)))
 MEMORY = 300.0  # seconds
@@ -228,7 +228,7 @@ class Peers:
 
         leads, starts = own["time"][rows] - own["sampled"][rows, slots], own["starts"][rows, slots]
         moves = truth - starts[:, 0]
-        # A sample counts over its error, as befits a mean distance; and not at all if its body is of another kind.
+        # A sample counts over its error, as befits a mean distance; and less if its body is unlike the rest.
         weights = (1 - self._shares()[rows]) / np.sqrt(np.vecdot(pooled, pooled) + 2 * noise + 0.02**2)
         self._fit(own["features"][rows, slots], leads, moves - leads[:, None] * starts[:, 1], weights)
 
@@ -247,7 +247,7 @@ class Peers:
         self._log_factor = (self._log_factor + change).clip(-LOG_FACTOR_RANGE, LOG_FACTOR_RANGE)
 
     def _weigh(self, rows: np.ndarray, pooled: Array, alone: Array) -> None:
-        """Least squares for each row's share, from the two paths' errors. Over their size, so all leads count."""
+        """Least squares for each row's share. Errors count over their size, so that short leads do too."""
         evidence, apart = self._rows["evidence"], pooled - alone
         sizes = np.vecdot(pooled, pooled) + np.vecdot(alone, alone) + 1e-12
         evidence *= math.exp(-self._step / SHARE_MEMORY)

@@ -151,8 +151,13 @@ def _gives_the_same(batch: Predictor, singles: Sequence[Predictor]) -> bool:
                 )  # type: ignore[misc]
                 for row in np.flatnonzero(mask):
                     singles[row].update(positions[row], positions[row].repeat(3) / 2)
-            alone = torch.stack([each.predict() for each in singles])
-            return torch.allclose(batch.predict(), alone, atol=1e-6)
+                if (
+                    tick % 10 == 9
+                ):  # once with equal clocks, on which a user's class sees both streams at once
+                    alone = torch.stack([each.predict() for each in singles])
+                    if not torch.allclose(batch.predict(), alone, atol=1e-6):
+                        return False
+            return True
     except Exception:
         return False
 

@@ -79,7 +79,7 @@ class MPCAgent:
 
 
 class AvoidingAgent(MPCAgent):
-    """One pursuer among bodies, which it forecasts as a Tracker does. `optimal` is told the crowd's future."""
+    """One pursuer among bodies, which it forecasts as a Tracker does. `optimal` is told their future."""
 
     def __init__(self, forecaster: Forecaster | None, controller: Controller, crowd: Crowd) -> None:
         super().__init__(forecaster, controller)
@@ -177,7 +177,8 @@ class Spaces:
 class UsersAgent:
     """For each row, a `Policy`, or any object with a Tracker's `observe` and `command`.
 
-    One whose `observe` takes a `body` is told of the others. Their commands are held to the MPC's bounds, so that all methods fly the same vehicle.
+    One whose `observe` takes a `body` is told of the others.
+    Their commands are held to the MPC's bounds, so that all methods fly the same vehicle.
     """
 
     def __init__(self, controllers: Sequence[Any], problem: MPCProblem) -> None:

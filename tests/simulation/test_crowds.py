@@ -8,7 +8,7 @@ from saloc_torch.report.animation import save_animation
 from saloc_torch.simulation.crowds import Crowd, Square
 
 CHASE = {"mpc": {"preset": "agile"}, "follow": {"distance": 1.5}, "track": {"body": "ann"}}
-# Ann walks along y from 2 s on. Bo crosses 1.5 m behind her at 5 s, and Cy pops up beside the pursuer for 0.6 s.
+# Ann walks along y from 2 s on. Bo crosses 1.5 m behind her at 5 s, and Cy pops up beside the pursuer.
 WALKERS = {
     "ann": (2, 6.6, lambda t: (0, t - 2)),
     "bo": (0, 6.6, lambda t: (1.2 * (t - 5), 1.5)),
@@ -53,7 +53,7 @@ def test_a_chase_keeps_clear_of_the_files_other_bodies(walkers, tmp_path):
 
 @pytest.mark.slow
 def test_a_comparison_counts_near_misses_in_the_built_in_crowd(saloc, tmp_path):
-    flags = "--methods kalman-cv optimal --scenarios crowd star --seeds 2 --duration 1.5 --workers 1"
+    flags = "--methods kalman-cv optimal --scenarios crowd star --seeds 2 --duration 1.5 --jobs 1"
     code, _, errors = saloc("compare", *flags.split(), "--avoid.distance", 0.6, "--out", "study")
     assert code == 0, errors
     assert "Near misses" in (tmp_path / "study/report.html").read_text()
