@@ -16,6 +16,7 @@ LATEST = 1e11  # seconds; the year 5000, or any day since 1973 in milliseconds
 LONGEST_INTERVAL = 1.0  # seconds between commands, or that a sighting may lie ahead
 LONGEST_DELAY = 10.0  # seconds
 BACKLOG = 0.4  # seconds of sightings that wait for a command that is overdue
+MOST_BODIES = 256  # besides the target
 PATIENCE = 3  # times in a row, from the start, after which a clock is taken for wrong
 ROUNDING = 1e-6  # of a covariance's largest entry
 ONE_CLOCK = "Stamp sightings and commands in seconds, on one clock."

@@ -8,8 +8,7 @@ import numpy as np
 
 from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError, check_count, check_within
-from saloc_torch.sensing.inbox import Sighting
-from saloc_torch.sensing.roster import MOST_BODIES
+from saloc_torch.sensing.inbox import MOST_BODIES, Sighting
 from saloc_torch.sightings import TICK, Others
 from saloc_torch.simulation.scenarios import HEIGHT, SIZES, Curve
 from saloc_torch.simulation.sensors import CLOCK_SLACK, Sensor, Sensors
