@@ -1,6 +1,8 @@
 """Gives back their even times to sightings that were stamped on arrival, in bursts."""
 
+import itertools
 import math
+import operator
 from collections import deque
 
 import numpy as np
@@ -30,10 +32,10 @@ class Restamper:
 
     def time_of(self, stamp: float, position: Array) -> float:
         seen, place = self._seen, position.tolist()
-        if not seen or not 0 <= (interval := stamp - seen[-1][1]) <= LONGEST_BRIDGE:
-            if not seen or stamp > seen[-1][1]:
-                seen.clear()
-                seen.append((0, stamp, *place))
+        if not seen or stamp > seen[-1][1] + LONGEST_BRIDGE:
+            self._seen, self._given = deque([(0, stamp, *place)], KEPT), stamp
+            return stamp
+        if (interval := stamp - seen[-1][1]) < 0:
             return stamp
         if not interval and tuple(place) == seen[-1][2:]:
             return self._given  # a repeat
@@ -41,40 +43,40 @@ class Restamper:
         share, interval = max(0.05, 1 / (len(seen) - 1)), interval / frames
         self._unevenness += share * (abs(interval - self._interval) - self._unevenness)
         self._mean_interval += share * (interval - self._mean_interval)
-        self._interval = interval
-        self._since_test += 1
-        uneven = self._unevenness > UNEVEN * self._mean_interval
-        if len(seen) >= FEWEST and self._since_test > len(seen) // 16 and (uneven or self.is_restamping):
+        self._interval, self._since_test = interval, self._since_test + 1
+        is_in_doubt = self.is_restamping or self._unevenness > UNEVEN * self._mean_interval
+        if is_in_doubt and len(seen) >= FEWEST and self._since_test > len(seen) // 16:
             self._test()
-        if self.is_restamping:
-            count = seen[-1][0]
-            earliest = min(
-                seen[-back][1] + (count - seen[-back][0]) * self._period
-                for back in range(1, min(len(seen), FLOOR_SPAN) + 1)
-            )
-            stamp = max(earliest, min(stamp, self._given + self._period / 2))
-        self._given = stamp
-        return stamp
+        self._given = self._evened(stamp) if self.is_restamping else stamp
+        return self._given
+
+    def _evened(self, stamp: float) -> float:
+        seen, period = self._seen, self._period
+        counts, stamps, *_ = zip(*itertools.islice(reversed(seen), FLOOR_SPAN), strict=True)
+        earliest = min(at + (counts[0] - count) * period for count, at in zip(counts, stamps, strict=True))
+        # None waits for longer than there is between two bursts, so more than that means lost frames.
+        longest_wait = max(map(operator.sub, stamps, stamps[1:]))
+        if (lost := round((stamp - longest_wait - earliest) / period)) > 0:
+            seen[-1], earliest = (counts[0] + lost, *seen[-1][1:]), earliest + lost * period
+        return min(stamp, max(earliest, self._given + period / 2))
 
     def _test(self) -> None:
         """Regress the changes of step on those that the stamps call for: the slope is 1 if they are true."""
-        table = np.array(self._seen)
+        table, reach = np.array(self._seen), FEWEST // 3
         counts, stamps, positions = table[:, 0], table[:, 1] - table[0, 1], table[:, 2:]
-        self._since_test, reach = 0, FEWEST // 3
-        self._period = float(np.polyfit(counts, stamps, 1)[0])
-        moves = (positions[2 * reach :] - positions[: -2 * reach]) / np.maximum(
-            stamps[2 * reach :] - stamps[: -2 * reach], 1e-9
-        )[:, None]
-        inner = slice(reach - 1, 1 - reach)
-        called_for, found = moves * np.diff(stamps, 2)[inner, None], np.diff(positions, 2, axis=0)[inner]
-        # By the median, since outliers and lost frames have not been taken out yet.
-        sizes = np.square(called_for).sum(1)
-        telling = sizes > sizes.mean() / 4
-        if (count := np.count_nonzero(telling)) >= 3:
+        self._since_test, self._period = 0, float(np.polyfit(counts, stamps, 1)[0])
+        times, moves = (each[2 * reach :] - each[: -2 * reach] for each in (stamps, positions))
+        velocities, inner = moves / np.maximum(times, 1e-9)[:, None], slice(reach - 1, 1 - reach)
+        called_for, found = velocities * np.diff(stamps, 2)[inner, None], np.diff(positions, 2, axis=0)[inner]
+        # By medians, since outliers and lost frames have not been taken out yet.
+        sizes, speeds = np.square(called_for).sum(1), np.linalg.norm(velocities, axis=1)
+        is_sane = speeds <= SURE * np.median(speeds)
+        if (
+            count := np.count_nonzero(telling := is_sane & (sizes > sizes[is_sane].mean() / 4))
+        ) >= FEWEST / 2:
             slopes = (called_for * found).sum(1)[telling] / sizes[telling]
             slope = np.median(slopes)
-            error = 2 * np.median(np.abs(slopes - slope)) / math.sqrt(count)
-            if abs(slope - 0.5) > SURE * error:
+            if abs(slope - 0.5) > SURE * 2 * np.median(np.abs(slopes - slope)) / math.sqrt(count - 4):
                 self.is_restamping = bool(slope < 0.5 and self._period > 0)
 
     def _frames(self, interval: float, position: Array) -> int:
@@ -88,9 +90,14 @@ class Restamper:
         if len(seen) >= FEWEST:
             table = np.array([seen[-back] for back in range(FEWEST, 0, -1)])
             steps = np.diff(table[:, 2:], axis=0) / np.diff(table[:, :1], axis=0)
-            usual = steps.mean(0)
-            if (pace := usual @ usual) > SURE**2 * steps.var(0).mean():
-                moved = max(1, round((position - table[-1, 2:]) @ usual / pace))
-                if not is_long or math.dist(position, table[-1, 2:]) < 2 * pace**0.5:
-                    return min(most, moved)
+            usual, step = steps.mean(0), position - table[-1, 2:]
+            pace, noise = math.hypot(*usual), steps.var(0).mean() ** 0.5
+            if is_long and pace > SURE * noise and math.hypot(*step) < 2 * pace:
+                return 1  # they have queued up
+            if (
+                not is_long
+                and pace > 2 * SURE * noise
+                and 1 < (moved := round(step @ usual / pace**2)) <= most
+            ):
+                return moved
         return most if is_long else 1
