@@ -44,7 +44,9 @@ nav:
   - Tutorial: tutorial.md
   - Following a target:
       - tracker.md
+      - sightings.md
       - control.md
+      - camera.md
       - vehicles.md
       - policies.md
   - Predictors:
@@ -69,6 +71,7 @@ nav:
       - results/README.md
       - results/motion.md
       - results/scenarios.md
+      - results/sensing.md
       - results/control.md
       - results/flight.md
       - results/tuning.md
