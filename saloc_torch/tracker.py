@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import threading
 import warnings
 from collections.abc import Iterable, Mapping
@@ -20,7 +21,7 @@ from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import SceneHistory
 from saloc_torch.control.vehicles.base import Vehicle
-from saloc_torch.errors import SalocError
+from saloc_torch.errors import SalocError, check_switch
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.mixer import Mixer
@@ -30,13 +31,17 @@ from saloc_torch.sensing.inbox import Body, Inbox, checked_body, numbers
 from saloc_torch.sensing.preparation import forecaster_for
 from saloc_torch.sensing.roster import Roster, to_avoid
 from saloc_torch.sightings import Forecast, Status
+from saloc_torch.team.formation import plans_of, surroundings, with_room
+from saloc_torch.team.member import Member, Method
+from saloc_torch.team.message import checked_name, decode
+from saloc_torch.team.settings import TeamSettings
 from saloc_torch.tracker_settings import TrackerSettings
 
 if TYPE_CHECKING:
     from saloc_torch.report.live_run import LiveRun
     from saloc_torch.report.run_folder import Run
 
-SETTINGS = {*TrackerSettings.model_fields, *(each.name for each in fields(MPCProblem))}
+SETTINGS = {"team", *TrackerSettings.model_fields, *(each.name for each in fields(MPCProblem))}
 
 
 class Tracker:
@@ -46,6 +51,8 @@ class Tracker:
         method: as for `make_predictor`. A predictor is copied, with all that it has learned.
         problem: the MPC's model, weights and bounds; the paper's by default.
         out: a folder for the run's tables and TensorBoard events. `close` finishes it.
+        name: what teammates know it by; by default a random one.
+        team: `{"separation": 0.6}`, to keep that many metres from teammates and spread round the target.
         settings: `follow`, `obstacles`, `avoid`, `vehicle`, `solver`, `learn_model`, `latency`, `seed`,
             `device`, `dtype` and `overwrite`; see `TrackerSettings`.
 
@@ -64,6 +71,8 @@ class Tracker:
         problem: MPCProblem | None = None,
         *,
         out: str | os.PathLike[str] | None = None,
+        name: str | int | None = None,
+        team: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
         recipe = resolve_method(method)
@@ -71,11 +80,17 @@ class Tracker:
             raise SalocError("Give the MPC's settings once: as problem, or as mpc.")
         settings = {"mpc": problem or {}} | settings | {"method": recipe.spec, "out": out}
         chosen = TrackerSettings(**settings)
-        problem = chosen.mpc
+        separation = 0.0 if team is None else TeamSettings.load(team).separation
+        problem = with_room(chosen.mpc) if separation else chosen.mpc
         forecaster = forecaster_for(problem, recipe, [chosen.seed], chosen.device, chosen.dtype)
         if forecaster is None:
             raise SalocError("The method `optimal` needs a target whose plan is known, as in `run`.")
         self._assemble(forecaster, Controller(problem, 1, chosen.solver, chosen.latency, chosen.learn_model))
+        self._member.separation = separation
+        if name is not None:
+            self.name = name
+        if name is not None or separation:
+            self._join()
         if chosen.out:
             from saloc_torch.report.live_run import LiveRun
 
@@ -91,7 +106,8 @@ class Tracker:
 
     def _assemble(self, forecaster: Forecaster, controller: Controller) -> None:
         self._roster, self._controller, problem = Roster(forecaster), controller, controller.problem
-        self._inbox, self._lock, self._closed = Inbox(), threading.RLock(), False
+        self._member = Member(secrets.token_hex(4), 0.0)
+        self._inbox, self._lock, self._closed = Inbox(self._member.saw), threading.RLock(), False
         self._forecast: Forecast | None = None
         self._pursuer: Array | None = None
         self._solved = False
@@ -132,6 +148,43 @@ class Tracker:
         self.decide(time, None)
         return self.forecast
 
+    def share(self, learned: bool | None = None) -> bytes:
+        """A message for teammates, with the last plan and the latest sightings. Send about ten a second.
+
+        Args:
+            learned: whether it carries what has been learned, which is large. By default it does when a
+                teammate has far less experience.
+
+        >>> scout, mate = Tracker("hold", name="a"), Tracker("hold", name="b")
+        >>> scout.observe(0.0, [1.0, 2.0, 3.0])
+        >>> mate.receive(scout.share())
+        >>> mate.predict(0.1)[0]
+        array([1., 2., 3.])
+        """
+        if learned is not None:
+            check_switch(learned=learned)
+        with self._lock:
+            roster = self._roster
+            return self._join().share(roster.forecaster, roster.target_row, self._inbox.epoch or 0.0, learned)
+
+    def receive(self, message: bytes) -> None:
+        """Take what a teammate's `share` gave, from any thread. It may be late, repeated or out of order.
+
+        One that is damaged, or is from another method, raises `SalocError` and changes nothing.
+        """
+        decoded = decode(message)
+        with self._lock:
+            self._join().receive(decoded)
+
+    def _join(self) -> Member:
+        if not self._member.method:
+            self._member.method = Method(self.predictor)
+            self._member.planned(None if self.plan is None else self._positions(self.plan[0]))
+        return self._member
+
+    def _positions(self, state: Array) -> Array:
+        return plans_of(self._controller, state[None])[0]
+
     def decide(self, time: float, state: ArrayLike | None) -> Decision:
         """`command`, with all that a logbook records of it."""
         if self._closed:
@@ -144,8 +197,12 @@ class Tracker:
             self._pursuer = vehicle.in_space(pursuer) if math.isfinite(pursuer.dot(pursuer)) else None
             if math.isnan(roster.height):
                 roster.height = 0.0 if state is None else vehicle.in_space(pursuer)[2]
+            self._member.listen(now + (epoch := self._inbox.epoch or 0.0))
             roster.add(sightings, self._pursuer)
+            if self._member.method:
+                self._member.inform_roster(roster, self._pursuer, epoch)
             forecast = roster.forecast(now, self._pursuer, self.problem.avoid)
+            self._member.note_forecast(forecast.status)
             samples = [roster.accepted.popleft() for _ in range(len(roster.accepted))]
         forecasted = perf_counter()
         for sample in samples[-KEPT - 2 :]:
@@ -153,6 +210,8 @@ class Tracker:
         command, status = np.full(len(vehicle.commands), np.nan), forecast.status
         if state is not None:
             command, status = self._steer(now, pursuer, forecast)
+        if self._member.method:
+            self._member.planned(None if state is None else self._positions(pursuer))
         if status == "holding" and self.status != "holding":
             message = "The target's sightings have stopped or come too late, so the Tracker holds its place."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
@@ -168,8 +227,13 @@ class Tracker:
         controller = self._controller
         if self._scenes and self._scenes.update(now, self._obstacles):
             controller.set_obstacles(*self._scenes.scene)
+        if self._member.separation:
+            with self._lock:
+                bodies, sides = surroundings([self._member.steer(self.problem, state, forecast)])
+        else:
+            bodies, sides = to_avoid(forecast.others, self.problem.avoid), None
         commands, status = controller.pursue(
-            np.array([now]), state[None], forecast.as_batch(), to_avoid(forecast.others, self.problem.avoid)
+            np.array([now]), state[None], forecast.as_batch(), bodies, sides=sides
         )
         if not controller.causes or np.isfinite(state).all():
             self._solved = not controller.causes
@@ -219,7 +283,16 @@ class Tracker:
     @target.setter
     def target(self, body: Body) -> None:
         with self._lock:
-            self._roster.target = checked_body(body)
+            self._roster.target = self._member.target = checked_body(body)
+
+    @property
+    def name(self) -> str | int:
+        """What teammates know it by."""
+        return self._member.name
+
+    @name.setter
+    def name(self, name: str | int) -> None:
+        self._member.name = checked_name(name)
 
     @property
     def predictor(self) -> Predictor:
@@ -250,6 +323,7 @@ class Tracker:
     def problem(self, problem: MPCProblem) -> None:
         if not isinstance(problem, MPCProblem):
             raise SalocError(f"problem takes an MPCProblem, not {problem!r}.")
+        problem = with_room(problem) if self._member.separation else problem
         before, self._controller.problem = self.problem, problem
         if problem.obstacles != before.obstacles:
             self._obstacles = problem.obstacles or ()

@@ -229,7 +229,7 @@ class SpeedLimit(Constraint):
 def constraints_of(problem: MPCProblem) -> list[Constraint]:
     wanted = (
         (KeepAway, MOVING, problem.follow.keep_away),
-        (Others, MOVING, problem.avoid),
+        (Others, MOVING, problem.is_constrained),
         (Obstacles, SOLID, problem.is_constrained),
         (Walls, SOLID, problem.walls_low),
         (SpeedLimit, SPEED, problem.max_speed),

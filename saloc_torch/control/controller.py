@@ -88,11 +88,14 @@ class Controller:
         forecast: Forecast,
         bodies: Bodies | None = None,
         active: Any = None,
+        sides: Array | None = None,
     ) -> tuple[Array, np.ndarray]:
         """`command` on a forecaster's forecast, whatever its status. Gives each row's status too."""
         aim, seen = self._search.aim(times, states, forecast, self.problem, self._obstacles, bodies)
+        if sides is not None:
+            sides = chosen(np.isin(aim.status, ("waiting", "searching"), invert=True), sides, np.nan)
         commands = self.command(
-            times, states, aim.reference, aim.radius, seen=seen, bodies=bodies, active=active
+            times, states, aim.reference, aim.radius, seen=seen, bodies=bodies, active=active, sides=sides
         )
         return commands, aim.status
 
@@ -107,6 +110,7 @@ class Controller:
         bodies: Bodies | None = None,
         bounds: Sequence[Any] | None = None,
         active: Array | None = None,
+        sides: Array | None = None,
     ) -> Values:
         """The commands (R, m). A row whose input is not finite, or whose solve fails, gets the idle command.
 
@@ -119,6 +123,7 @@ class Controller:
             bodies: what else to keep clear of, if the problem has `avoid`.
             bounds: the lowest and highest commands, each broadcast to (R, horizon, m), within the problem's.
             active: which rows (R,) to solve. The others idle, and are left as they were.
+            sides: where (R, 2) to be from the target, horizontally. NaN leaves a row's to `follow`.
         """
         if (states.shape, target.shape) != self._shapes:
             raise SalocError(
@@ -132,6 +137,9 @@ class Controller:
             states, lost = chosen(known, states, np.nan), ~known if active is None else active & ~known
             active = known if active is None else active & known
         reference, around = self._aim(states, target, radius, seen, bodies)
+        if sides is not None:
+            placed = np.concatenate((target[..., :2] + sides[:, None], reference[..., 2:]), -1)
+            reference = chosen(np.isfinite(sides[:, 0]) & (True if seen is None else seen), placed, reference)
         if not (self._latency or self._learns):
             commands = self._mpc.command(states, reference, around, active, bounds)
         else:
@@ -153,7 +161,7 @@ class Controller:
     ) -> tuple[Values, Surroundings]:
         """The wanted path, and all else that the plan must heed."""
         problem = self._mpc.problem
-        if bodies is not None and problem.avoid is None:
+        if bodies is not None and not (problem.avoid if bodies.distances is None else problem.is_constrained):
             raise SalocError("To keep clear of bodies, the problem needs the setting avoid.")
         if not problem.follow.is_set:
             return target, Surroundings(None, None, None, bodies, self._obstacles)
@@ -264,6 +272,11 @@ class Controller:
                 "The controller was made without obstacles: give it some, or obstacles=[], at first."
             )
         self._obstacles = Bodies.placed(as_obstacles(obstacles), velocities, self.problem.times, ages)
+
+    @property
+    def latency(self) -> float:
+        """The seconds that are compensated: a plan begins that long after its state."""
+        return self._latency
 
     @property
     def noise(self) -> Array:

@@ -191,6 +191,22 @@ class OnlineModule(nn.Module):
         drawn = {path: _table(self, path)[path.rpartition(".")[2]] for path in self._stacked}
         return Streams(self._kept_state(), drawn, self.ticks, self.seed, self.sampling, self.stream_shape)
 
+    def _drawn_of(self, row: int) -> dict[str, Tensor]:
+        """One stream's `drawn` constants."""
+        found = {path: _table(self, path)[path.rpartition(".")[2]] for path in self.drawn}
+        return {path: value[row] if path in self._stacked else value for path, value in found.items()}
+
+    def _redraw(self, path: str, value: Tensor, row: int, rows: int) -> None:
+        """Give one of `rows` streams another of those constants, and leave the others theirs."""
+        table, name = _table(self, path), path.rpartition(".")[2]
+        if torch.equal(value, self._drawn_of(row)[path]):
+            return
+        if rows > 1 or path in self._stacked:
+            values = table[name].detach().expand(rows, *value.shape).clone()
+            values[row], value, self._stacked = value, values, tuple(dict.fromkeys((*self._stacked, path)))
+        is_parameter = isinstance(table[name], nn.Parameter)
+        table[name] = nn.Parameter(value, table[name].requires_grad) if is_parameter else value
+
     def _kept_state(self) -> dict[str, Tensor]:
         return {name: self.__dict__[name] for name in self._kept}
 

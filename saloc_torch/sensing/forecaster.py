@@ -14,6 +14,7 @@ from saloc_torch.predictors.clocks import Sampling, agreed, some
 from saloc_torch.predictors.guard import USUAL_FACTOR
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
+from saloc_torch.sensing.lessons import Lesson
 from saloc_torch.sensing.resampler import Tick
 from saloc_torch.sensing.streams import Sensing, Stream
 from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample
@@ -39,6 +40,8 @@ class Forecaster:
         self.sensing = Sensing(predictor.dt, bridges, predictor.scale_free)
         self.failures: dict[int, Exception] = {}
         """By row, what its predictor raised. Such a row's forecast is NaN until it is reset."""
+        self._lessons: dict[Stream, Lesson] = {}
+        self._is_catching_up = False
         rows = len(bridges)
         self._state = {
             "time": np.full(rows, -math.inf),  # of the last tick
@@ -104,6 +107,7 @@ class Forecaster:
             self.predictor._take_logged()
         with self._without_graph():
             self.sensing.settle()
+            before = self._take_lessons() if self._lessons or self._is_catching_up else None
             streams, taken = self.sensing.streams, 0
             for row in self.failures:
                 streams[row].due.clear()
@@ -116,6 +120,25 @@ class Forecaster:
                     self._fetch()
                 except Exception as error:
                     self._set_aside(error)
+            if before:  # a stream that was taken back keeps its last forecast until it has caught up
+                behind = self._state["time"] < before["time"] - self.predictor.dt
+                self._is_catching_up = bool(behind.any())
+                for name, values in before.items():
+                    self._state[name][behind] = values[behind]
+
+    def lesson(self, row: int) -> Lesson | None:
+        """What a row has learned, if it has begun."""
+        time, origin = self._state["time"][row], self.sensing.offset[row] + self._state["shift"][row]
+        if time == -math.inf or self._is_catching_up or row in self.failures:
+            return None
+        return Lesson.of(self.predictor, row, float(time), origin)
+
+    def teach(self, row: int, lesson: Lesson) -> None:
+        """Let a row carry on from a lesson in place of what it has learned, once its sightings pass that."""
+        self._lessons[self.streams[row]] = lesson
+
+    def is_being_taught(self, row: int) -> bool:
+        return self.streams[row] in self._lessons
 
     def calibrate(self, coverage: float) -> None:
         """From now on, give each forecast a radius that holds the target this share of the time."""
@@ -142,6 +165,21 @@ class Forecaster:
         self._bridges = [self._bridges[row] for row in rows]
         self.failures = {at: self.failures[row] for at, row in enumerate(rows) if row in self.failures}
         self._renew(mask)
+
+    def _take_lessons(self) -> dict[str, Array]:
+        """Gives the forecasts as they stand."""
+        state, waiting, self._lessons = self._state, self._lessons, {}
+        for row, stream in enumerate(self.streams):
+            if not (lesson := waiting.get(stream)):
+                continue
+            if stream.trusted <= lesson.time or len(stream.recent) < 2 or state["time"][row] == -math.inf:
+                self._lessons[stream] = lesson
+                continue
+            lesson.put(self.predictor, row, len(self.streams))
+            stream.rewind(Sample(lesson.time, lesson.position - self.sensing.offset[row]))
+            state["path"][row] += state["shift"][row] - (shift := lesson.origin - self.sensing.offset[row])
+            state["shift"][row], state["experienced"][row] = shift, True
+        return {name: state[name].copy() for name in ("time", "path", "radius") if name in state}
 
     def _renew(self, mask: np.ndarray) -> None:
         self._state["time"][mask], self._state["shift"][mask] = -math.inf, 0

@@ -6,6 +6,7 @@ the second is accurate, and the forecast is the blend of the two that has done b
 """
 
 import copy
+import functools
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ import numpy as np
 from saloc_torch.arrays import Array
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.sensing.forecaster import Forecaster
+from saloc_torch.sensing.lessons import Lesson, is_teachable
 from saloc_torch.sightings import TICK, Forecast, Sample, with_velocities
 
 EYE = np.eye(3)
@@ -27,80 +29,142 @@ SENSOR_MEMORY = 1.0  # seconds for which a sensor's delay and quality are rememb
 POOR = 4.0  # a sighting with this many times the best variance only informs the filter
 JERKS = np.geomspace(1e-2, 1e4, 7)  # m²/s⁵: the filters' process noises
 JERK_MEMORY, BLEND_MEMORY = 3.0, 30.0  # seconds
+DOUBT = 3.0  # scores' worth of belief, at first, that teammates' sightings are of no use
 IMPLAUSIBLE = 100.0  # a squared Mahalanobis distance
 
 
 class FusingForecaster(Forecaster):
-    """A `Forecaster` that uses the sightings' covariances. That costs nothing while all are alike."""
+    """A `Forecaster` that uses the sightings' covariances, and those of teammates.
+
+    That costs nothing while all are alike. A team's forecast is a blend that starts from the lone one.
+    """
 
     def __init__(self, predictor: Predictor, bridges: Sequence[float | None] = (None,)) -> None:
         super().__init__(predictor, bridges)
-        self._fused: Forecaster | None = None
-        self._fusions: dict[int, Fusion] = {}
+        self._layers = self._own, self._team = Layer(), Layer()
         self._last: dict[int, Sample] = {}
 
     def add(self, row: int, sample: Sample) -> None:
+        self.borrow(row, sample)
+        if fusion := self._team.fusions.get(row):
+            fusion.arrived.append(sample)
+            fusion.view = _covariance(sample)
+
+    def borrow(self, row: int, sample: Sample) -> None:
+        """Use a sighting that was heard in place of one of the row's own."""
         super().add(row, sample)
-        if row in self._fusions:
-            self._fusions[row].arrived.append(sample)
+        if row in self._own.fusions:
+            self._own.fusions[row].arrived.append(sample)
         elif sample.covariance is not None or row in self._last:
             if _tells_apart(sample, last := self._last.get(row, sample._replace(time=-math.inf))):
-                self._fusions[row] = Fusion(self.predictor.step, self.predictor.horizon)
-                self._fusions[row].arrived += [last, sample] if row in self._last else [sample]
+                self._own.engage(self, row).arrived += [last, sample] if row in self._last else [sample]
             self._last[row] = sample
+
+    def hear(self, row: int, samples: Sequence[Sample], until: float) -> None:
+        """Note teammates' sightings. No more are waited for from before `until`."""
+        if samples and row not in self._team.fusions:
+            self._team.engage(self, row).doubt = DOUBT
+            source = self._own.forecaster if row in self._own.fusions else self
+            if (
+                source
+                and self._team.forecaster
+                and is_teachable(self.predictor)
+                and (lesson := source.lesson(row))
+            ):
+                self._team.forecaster.teach(row, lesson)
+        if fusion := self._team.fusions.get(row):
+            fusion.arrived += samples
+            fusion.until = until
+
+    def teach(self, row: int, lesson: Lesson) -> None:
+        super().teach(row, lesson)
+        for layer in self._layers:
+            if layer.forecaster and row in layer.fusions:
+                layer.forecaster.teach(row, lesson)
+                layer.fusions[row].forget_scores()
 
     def learn(self, times: Array | float, pursuers: Array | None = None) -> None:
         super().learn(times, pursuers)
-        if self._fusions:
-            fused = self._fused = self._fused or self._twin()
-            for row, fusion in self._fusions.items():
-                fused.streams[row].arrived += fusion.settled(np.broadcast_to(times, len(self.streams))[row])
-                self.streams[row].counts["late"] = fusion.late
-            fused.most_ticks = self.most_ticks
-            fused.learn(times, pursuers)
+        for layer in self._layers:
+            if layer.fusions:
+                layer.learn(times, pursuers, self.most_ticks)
+        for row, fusion in self._own.fusions.items():
+            self.streams[row].counts["late"] = fusion.late
 
     def read(self, times: Array | float, pursuers: Array | None = None) -> Forecast:
-        prompt = super().read(times, pursuers)
-        if not (self._fusions and self._fused):
-            return prompt
-        fused, path = self._fused.read(times, pursuers), prompt.reference[..., :3].copy()
-        radius = None if prompt.radius is None else prompt.radius.copy()
-        self.failures |= self._fused.failures
-        for row, fusion in self._fusions.items():
-            if prompt.status[row] != "waiting" and fused.status[row] in ("tracking", prompt.status[row]):
-                time = np.broadcast_to(times, len(path))[row]
-                path[row], shares = fusion.blended(time, path[row], fused.reference[row, :, :3])
-                if radius is not None and fused.radius is not None:
-                    radius[row] += shares[1:] * (fused.radius[row] - radius[row])
-        return prompt._replace(reference=with_velocities(path, self.predictor.step), radius=radius)
+        forecast = super().read(times, pursuers)
+        for layer in self._layers:
+            if layer.fusions and layer.forecaster:
+                forecast = layer.blended(forecast, times, pursuers)
+                self.failures |= layer.forecaster.failures
+        return forecast
 
     def calibrate(self, coverage: float) -> None:
         super().calibrate(coverage)
-        if self._fused:
-            self._fused.calibrate(coverage)
+        for layer in self._layers:
+            if layer.forecaster:
+                layer.forecaster.calibrate(coverage)
 
     def reset(self, mask: np.ndarray) -> None:
         super().reset(mask)
-        if self._fused:
-            self._fused.reset(mask)
+        for layer in self._layers:
+            if layer.forecaster:
+                layer.forecaster.reset(mask)
         self._move({row: row for row in np.flatnonzero(~mask).tolist()})
 
     def select(self, rows: Sequence[int], new: int = 0) -> None:
         super().select(rows, new)
-        if self._fused:
-            self._fused.select(rows, new)
+        for layer in self._layers:
+            if layer.forecaster:
+                layer.forecaster.select(rows, new)
         self._move({row: at for at, row in enumerate(rows[: len(rows) - new])})
 
     def _move(self, places: dict[int, int]) -> None:
-        self._fusions = {places[row]: each for row, each in self._fusions.items() if row in places}
+        for layer in self._layers:
+            layer.fusions = {places[row]: each for row, each in layer.fusions.items() if row in places}
         self._last = {places[row]: each for row, each in self._last.items() if row in places}
 
-    def _twin(self) -> Forecaster:
-        # No tensor is ever written into, so the copy can share them.
-        shared = {id(each): each for each in (*self.predictor.parameters(), *self.predictor.buffers())}
-        twin = Forecaster(copy.deepcopy(self.predictor, shared), self._bridges)
-        twin.select(range(len(self.streams)), new=len(self.streams))
-        return twin
+
+class Layer:
+    """The second streams of a forecaster's rows, for those that have one."""
+
+    def __init__(self) -> None:
+        self.forecaster: Forecaster | None = None
+        self.fusions: dict[int, Fusion] = {}
+
+    def engage(self, first: Forecaster, row: int) -> "Fusion":
+        predictor, rows = first.predictor, len(first.streams)
+        if not self.forecaster:
+            # No tensor is ever written into, so the copy can share them.
+            shared = {id(each): each for each in (*predictor.parameters(), *predictor.buffers())}
+            self.forecaster = Forecaster(copy.deepcopy(predictor, shared), first._bridges)
+            self.forecaster.select(range(rows), new=rows)
+        self.fusions[row] = Fusion(predictor.step, predictor.horizon)
+        return self.fusions[row]
+
+    def learn(self, times: Array | float, pursuers: Array | None, most_ticks: float) -> None:
+        assert self.forecaster
+        streams, self.forecaster.most_ticks = self.forecaster.streams, most_ticks
+        now = np.broadcast_to(times, len(streams))
+        for row, fusion in self.fusions.items():
+            streams[row].arrived += fusion.settled(now[row])
+        self.forecaster.learn(times, pursuers)
+
+    def blended(self, prompt: Forecast, times: Array | float, pursuers: Array | None) -> Forecast:
+        assert self.forecaster
+        fused, path = self.forecaster.read(times, pursuers), prompt.reference[..., :3].copy()
+        radius, now = (
+            None if prompt.radius is None else prompt.radius.copy(),
+            np.broadcast_to(times, len(path)),
+        )
+        for row, fusion in self.fusions.items():
+            if self.forecaster.is_being_taught(row):
+                continue
+            if prompt.status[row] != "waiting" and fused.status[row] in ("tracking", prompt.status[row]):
+                path[row], shares = fusion.blended(now[row], path[row], fused.reference[row, :, :3])
+                if radius is not None and fused.radius is not None:
+                    radius[row] += shares[1:] * (fused.radius[row] - radius[row])
+        return prompt._replace(reference=with_velocities(path, self.forecaster.predictor.step), radius=radius)
 
 
 class Fusion:
@@ -108,7 +172,11 @@ class Fusion:
 
     def __init__(self, step: float, horizon: int) -> None:
         self.arrived: list[Sample] = []
-        self.late = 0
+        self.late, self.doubt, self._scores = 0, 0.0, np.zeros((horizon + 1, 1))
+        self.until: float | None = None
+        """The time up to which all sightings are in, if that is known."""
+        self.view: Array | None = None
+        """The covariance of the prompt sightings, where others are mixed with them."""
         self._waiting: list[Sample] = []
         self._newest = self._settled = self._scored = -math.inf
         self._delays: deque[tuple[float, float]] = deque()
@@ -129,10 +197,10 @@ class Fusion:
             self.late += sample.time <= self._settled
         self._newest = max([self._newest, *(sample.time for sample in self.arrived)])
         self.arrived.clear()
-        until = now - max(_recent(self._delays, now), default=-math.inf) + 1e-9
+        until = now - max(_recent(self._delays, now), default=-math.inf) if self.until is None else self.until
         waiting, samples = self._waiting, []
         waiting.sort(key=attrgetter("time"))
-        while waiting and waiting[0].time <= until:
+        while waiting and waiting[0].time <= until + 1e-9:
             count = sum(each.time < waiting[0].time + 0.45 * TICK for each in waiting)
             group, waiting[:count], self._settled = waiting[:count], [], waiting[count - 1].time
             if sample := self._merged(group):
@@ -151,10 +219,17 @@ class Fusion:
         # Long forecasts are scored late, and until then go by the short ones.
         overall = np.divide(gained.sum(0), moved.sum(0), out=np.ones(2), where=moved.sum(0) > 0)
         shares = np.divide(gained, moved, out=overall * np.ones_like(moved), where=moved > 0).clip(0, 1)
+        if self.doubt:
+            shares *= self._scores / (self._scores + self.doubt)
         return prompt + np.einsum("lk,kij,lj->li", shares, self._directions, apart), shares[:, 0]
+
+    def forget_scores(self) -> None:
+        self._issued.clear()
+        self._sums[:] = self._scores[:] = 0
 
     def _merged(self, group: Sequence[Sample]) -> Sample | None:
         """One sample for sightings of one moment, with its poor directions filled in from the past."""
+        group = list({(each.time, *each.position[:2].tolist()): each for each in group}.values())
         informations = np.linalg.inv([_covariance(each) + LEAST for each in group])
         weights = np.trace(informations, axis1=1, axis2=2)
         times = np.array([each.time for each in group])
@@ -169,7 +244,8 @@ class Fusion:
         self._variances.append((time, variances[0]))
         if variances[0] > POOR * min(_recent(self._variances, time)):
             return None
-        own = np.linalg.eigh(_covariance(group[0])) if len(group) > 1 else (variances, axes)
+        view = _covariance(group[0]) if self.view is None and len(group) > 1 else self.view
+        own = (variances, axes) if view is None else np.linalg.eigh(view)
         poorest = np.outer(own[1][:, 2], own[1][:, 2]) * (own[0][2] > UNLIKE * own[0][1])
         self._directions = np.stack((EYE - poorest, poorest))
         return Sample(time, position)
@@ -183,6 +259,7 @@ class Fusion:
         leads = (truth.time - times) / self._step
         nearness = np.maximum(0, 1 - np.abs(leads[:, None] - np.arange(len(self._leads))))
         nearness[(leads < 0) | (leads > len(self._leads) - 1)] = 0
+        self._scores += nearness.sum(0)[:, None]
         miss, apart = (np.einsum("nl,nli->ni", nearness, each) for each in (truth.position - prompts, aparts))
         products = np.einsum("sni,kij,nj->snk", np.stack((miss, apart)), self._directions, apart)
         # Over their size, so that neither an outlier nor a wild spell decides.
@@ -201,9 +278,7 @@ class JerkFilters:
     def update(self, time: float, position: Array, covariance: Array, excess: Array) -> Array:
         """Take a measurement, and give it back with the `excess` of its covariance filtered out."""
         dt, self._time = min(time - self._time, 10.0), time
-        transition = np.kron([[1, dt, dt * dt / 2], [0, 1, dt], [0, 0, 1]], EYE)
-        reach = np.array([dt * dt / 2, dt, 1])
-        noise = np.kron(np.outer(reach, reach) * dt / np.add.outer([2.5, 1.5, 0.5], [2.5, 1.5, 0.5]), EYE)
+        transition, noise = _jerk_model(round(dt, 6))
         states = self._states @ transition.T
         spreads = transition @ self._covariances @ transition.T + JERKS[:, None, None] * noise
         cross, miss = spreads[..., :3], (position - states[:, :3])[..., None]
@@ -222,6 +297,14 @@ class JerkFilters:
         self._covariances = (spreads + spreads.swapaxes(1, 2)) / 2
         self.velocity = weights @ self._states[:, 3:6]
         return position - weights @ (excess @ np.linalg.solve(cross[:, :3] + excess + LEAST, miss))[..., 0]
+
+
+@functools.lru_cache(64)
+def _jerk_model(dt: float) -> tuple[Array, Array]:
+    """The transition over `dt`, and the covariance that a unit of white jerk adds."""
+    reach = np.array([dt * dt / 2, dt, 1])
+    noise = np.outer(reach, reach) * dt / np.add.outer([2.5, 1.5, 0.5], [2.5, 1.5, 0.5])
+    return np.kron([[1, dt, dt * dt / 2], [0, 1, dt], [0, 0, 1]], EYE), np.kron(noise, EYE)
 
 
 def _covariance(sample: Sample) -> Array:

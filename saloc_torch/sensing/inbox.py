@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from numbers import Real
 from time import monotonic
 from typing import Any, NamedTuple
@@ -36,7 +37,8 @@ class Sighting(NamedTuple):
 class Inbox:
     """Keeps sightings until they are taken. Its own times count from the first that it was given."""
 
-    def __init__(self) -> None:
+    def __init__(self, listener: Callable[[Sighting], None] | None = None) -> None:
+        self._listener = listener
         self.epoch: float | None = None
         self.first_command: float | None = None
         self._arrived: deque[Sighting] = deque()  # a deque, since a sensor's thread may add to it
@@ -54,7 +56,9 @@ class Inbox:
         if not math.isfinite(sum(position.tolist())):
             return False
         covariance = None if covariance is None else _covariance(covariance, len(position))
-        self._arrived.append(Sighting(time, position, body, covariance))
+        self._arrived.append(sighting := Sighting(time, position, body, covariance))
+        if self._listener:
+            self._listener(sighting)
         try:
             oldest = self._arrived[0].time
         except IndexError:  # a command has just taken them

@@ -82,6 +82,12 @@ class Roster:
             stream.accepted = stream.accepted or deque()
         self._added += len(sightings)
 
+    def expect_target(self, position: Array, pursuer: Array | None) -> None:
+        """See that the target has a row, although only others may have seen it."""
+        if self.target not in self._rows:
+            self._admit({self.target: Member(position)}, pursuer)
+            self.forecaster.streams[self._rows[self.target]].accepted = deque()
+
     def catch_up(self, sightings: Sequence[Sighting], pursuer: Array | None) -> None:
         """Learn from these now, with no forecast."""
         if sightings:

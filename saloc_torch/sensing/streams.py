@@ -12,6 +12,7 @@ from saloc_torch.sensing.resampler import Resampler, Tick
 from saloc_torch.sightings import Sample
 
 NOWHERE = np.zeros(3)
+REWOUND = 3.0  # seconds by which a stream can be taken back
 Opening = Literal["first", "resumed", "false start"]
 
 
@@ -30,6 +31,17 @@ class Stream:
         """How many sightings were `used`, `late` or `outliers`."""
         self.accepted: deque[Sample] | None = None
         """If it is set, it collects the samples that pass."""
+        self.recent: deque[Sample] = deque()
+        """Those that the resampler was given since the last gap, as far back as `REWOUND`."""
+
+    def rewind(self, last: Sample) -> None:
+        """Make `due` the ticks that follow one at `last`; or after a gap there, all that are remembered."""
+        later, resampler = [each for each in self.recent if each.time > last.time + 1e-6], self.resampler
+        is_gap = self.recent[0].time - last.time > resampler.longest_bridge
+        resampler.begin(later.pop(0) if is_gap else last)
+        for sample in later:
+            resampler.add(sample)
+        self.due, self.opening = deque(resampler.ticks()[not is_gap :]), "resumed" if is_gap else None
 
     def next_sample(self) -> Sample | None:
         while self.arrived:
@@ -86,14 +98,19 @@ class Sensing:
             stream.counts["outliers" if row in doubted else "used"] += 1
             if row in doubted:
                 continue
+            reading, recent = Sample(sample.time, readings[row]), stream.recent
             if row in false_starts or elapsed[row] == math.inf:
                 if stream.opening is None:
                     resumed: Opening = "resumed" if stream.trusted > -math.inf else "first"
                     stream.opening = "false start" if row in false_starts else resumed
                 stream.due.clear()
-                stream.resampler.begin(Sample(sample.time, readings[row]))
+                recent.clear()
+                stream.resampler.begin(reading)
             else:
-                stream.resampler.add(Sample(sample.time, readings[row]))
+                stream.resampler.add(reading)
+            recent.append(reading)
+            while recent[0].time < sample.time - REWOUND:
+                recent.popleft()
             stream.trusted = sample.time
             if stream.accepted is not None:
                 stream.accepted.append(sample)

@@ -1,0 +1,1 @@
+"""Pursuers of one target that exchange messages, with no leader."""

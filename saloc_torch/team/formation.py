@@ -1,0 +1,112 @@
+"""Where teammates are expected to be, and where round the target one of them belongs."""
+
+import bisect
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from saloc_torch.arrays import Array
+from saloc_torch.control.controller import Controller
+from saloc_torch.control.obstacles import Bodies
+from saloc_torch.control.problem import MPCProblem
+
+REMEMBERED = 5.0  # seconds of a pursuer's own bearings
+STRIDE = 0.4  # metres round the ring by which the wanted place leads the pursuer, at most
+WIDEST_STRIDE = 0.6  # rad
+HANDOVER = 0.5  # seconds from the end of a plan until its pursuer is taken to be back at its side
+
+
+class Bearings:
+    """A pursuer's bearing from its target over time, with whole turns counted."""
+
+    def __init__(self) -> None:
+        self._past: deque[tuple[float, float]] = deque()
+
+    def add(self, time: float, bearing: float) -> None:
+        past = self._past
+        last = past[-1][1] if past else bearing
+        past.append((time, last + math.remainder(bearing - last, math.tau)))
+        while past[0][0] < time - REMEMBERED:
+            past.popleft()
+
+    def at(self, time: float) -> float:
+        return self._past[max(0, bisect.bisect(self._past, time, key=itemgetter(0)) - 1)][1]
+
+    def aim(self, mates: Sequence[tuple[float, float, bool]], radius: float) -> float:
+        """The bearing to make for: its own in the even ring that the team reaches with the least turning.
+
+        Each mate is a time, its bearing then, and whether it goes ahead in a tie. Nobody passes another. The
+        order comes from bearings at one time: by late news, two could each believe that they were ahead.
+        """
+        now, owns = self._past[-1][1], [self.at(time) for time, _, _ in mates]
+        gaps = [
+            (bearing - own + (1e-6 if ahead else -1e-6)) % math.tau
+            for (_, bearing, ahead), own in zip(mates, owns, strict=True)
+        ]
+        goal = (now + sum(owns) + sum(gaps) - math.pi * len(mates)) / (len(mates) + 1)
+        reach = min(STRIDE / radius, WIDEST_STRIDE)
+        return now + min(max(goal - now, -reach), reach)
+
+
+class Clearance(NamedTuple):
+    """A path (horizon + 1, 3) to keep `distance` from, and a `margin` more: a number or (horizon,)."""
+
+    path: Array
+    margin: Array | float
+    distance: float
+
+
+def surroundings(rows: Sequence[tuple[Sequence[Clearance], Array]]) -> tuple[Bodies | None, Array]:
+    """The controller's `bodies` and `sides`, from each pursuer's clearances and side."""
+    sides, fullest = np.array([side for _, side in rows]), max((each for each, _ in rows), key=len)
+    if not fullest:
+        return None, sides
+    shape, nodes = (len(rows), len(fullest)), len(fullest[0].path)
+    paths, radii, distances = (
+        np.full((*shape, nodes, 3), np.nan),
+        np.zeros((*shape, nodes - 1)),
+        np.zeros(shape),
+    )
+    for row, (clearances, _) in enumerate(rows):
+        for slot, each in enumerate(clearances):
+            paths[row, slot], radii[row, slot], distances[row, slot] = each
+    return Bodies(paths, radii, distances), sides
+
+
+def with_room(problem: MPCProblem) -> MPCProblem:
+    """The problem, with room in its solver for what is to be kept clear of."""
+    return problem if problem.is_constrained else replace(problem, obstacles=())
+
+
+def plans_of(controller: Controller, states: Array) -> Array:
+    """The positions (rows, horizon + 1, 3) that each intends from its state on. One that failed stays put."""
+    problem = controller.problem
+    plans, here = (problem.pursuer.in_space(each)[..., :3] for each in (controller.plan(), states))
+    if controller.latency:
+        plans = np.array([_later(plan, -controller.latency / problem.step) for plan in plans])
+    plans[:, 0], plans[list(controller.causes)] = here, here[list(controller.causes), None]
+    return plans
+
+
+def expected(plan: Array, step: float, age: float, beside: Array | None) -> Array:
+    """A teammate's positions from `age` seconds after its plan began.
+
+    Once the plan has ended, it is taken to go on to the path `beside` the target; with none, to stay.
+    """
+    path = _later(plan, age / step)
+    if beside is None:
+        return path
+    beyond = (np.arange(1.0 - len(plan), 1)[:, None] * step + age).clip(0, HANDOVER)
+    path += beyond / step * (plan[-1] - plan[-2])
+    return path + (beyond / HANDOVER) ** 2 * (beside - path)
+
+
+def _later(path: Array, steps: float) -> Array:
+    at = (np.arange(len(path)) + steps).clip(0, len(path) - 1)
+    before = np.minimum(at.astype(int), len(path) - 2)
+    return path[before] + (at - before)[:, None] * (path[before + 1] - path[before])
