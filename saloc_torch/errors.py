@@ -18,7 +18,14 @@ MAX_BANK_NUMBERS = 1 << 29  # random frequencies in one bank, or weights in one 
 
 
 class SalocError(ValueError):
-    """Input that cannot be used. The message is one line that names the cause."""
+    """Input that cannot be used. The message is one line that names the cause.
+
+    >>> try:
+    ...     check_positive(noise=-1)
+    ... except SalocError as error:
+    ...     print(error)
+    noise must be a finite number above 0, not -1.
+    """
 
 
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> SalocError:

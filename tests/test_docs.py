@@ -135,7 +135,7 @@ def test_the_api_page_lists_exactly_the_public_names():
         r"^\| `(\w+)", (ROOT / "docs/api.md").read_text("utf-8").partition("\n## ")[0], re.MULTILINE
     )
     assert sorted(listed) == sorted(saloc_torch.__all__)
-    assert all(getattr(saloc_torch, name).__doc__ for name in listed)
+    assert [name for name in listed if ">>>" not in getattr(saloc_torch, name).__doc__] == []
 
 
 @pytest.mark.slow

@@ -14,7 +14,11 @@ BEHIND = np.array([-1e-6, 0.0])  # the side that a pursuer takes when it is exac
 
 @dataclass(frozen=True)
 class Follow:
-    """How to follow. By default the pursuer aims for the target itself."""
+    """How to follow. By default the pursuer aims for the target itself.
+
+    >>> Follow(distance=0.8, face=True, keep_away=0.5).is_set
+    True
+    """
 
     distance: float = 0.0
     """How far from the target to stay, horizontally, in m. The pursuer keeps to the side that it is on."""

@@ -20,6 +20,9 @@ class Obstacle:
     """An upright pillar if `at` is (x, y), and a sphere if it is (x, y, z).
 
     The pursuer is a point, so `radius` should include its own.
+
+    >>> float(Obstacle(at=(3, 4), radius=0.5).clearance(np.zeros(3)))
+    4.5
     """
 
     at: tuple[float, ...]

@@ -42,6 +42,13 @@ class Flight:
 
     The target is `source` if one is given, or else what the settings name. A guardian process owns the
     drones, and lands them if this one fails. With a simulator's `clock`, the guardian is a thread instead.
+
+    Args:
+        settings: a `FlySettings`, or a mapping of them.
+
+    >>> flight = Flight({"uri": "udp://127.0.0.1:19850", "method": "hold"})  # no link is opened yet
+    >>> flight.settings.method
+    'hold'
     """
 
     def __init__(

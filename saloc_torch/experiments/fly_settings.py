@@ -18,7 +18,11 @@ MAX_TILT = 0.6  # rad; with more, ordinary flight would come near to what counts
 
 
 class FlySettings(LoopSettings, OneRun):
-    """A flight."""
+    """A flight.
+
+    >>> FlySettings(uri="udp://127.0.0.1:19850", follow={"distance": 0.8}).follow.distance
+    0.8
+    """
 
     uri: str
     """The pursuer, such as radio://0/80/2M/E7E7E7E7E7, usb://0 or udp://127.0.0.1:19850."""

@@ -30,6 +30,13 @@ def run(settings: RunSettings | Mapping[str, Any] | None = None, /, **changes: A
     `method` may also be a predictor, a class or a function that makes one, a `Policy`, or a controller with a
     Tracker's `observe` and `command`; `scenario` a `Scenario`, a `Track` or an array of t, x, y(, z). The run
     works on a copy, and its `predictor` is that copy with all that it learned.
+
+    Args:
+        settings: a `RunSettings`, a settings file, or any mapping.
+
+    >>> import tempfile
+    >>> run({"scenario": "star"}, method="hold", duration=0.2, out=tempfile.mkdtemp()).summary["status"]
+    'finished'
     """
     return Simulation(RunSettings.load(settings, **changes)).run()
 

@@ -83,7 +83,12 @@ class OneRun(Settings):
 
 
 class RunSettings(SimulationSettings, OneRun):
-    """A simulated run."""
+    """A simulated run.
+
+    >>> settings = RunSettings(scenario="star", method="rff").changed(**{"method.sigma": 2})
+    >>> settings.method
+    {'name': 'rff', 'sigma': 2}
+    """
 
     save_predictor: bool = False
     """Save the learner as predictor.ckpt in the folder. A run with that file as its method starts from it."""

@@ -44,6 +44,16 @@ class Predictor(OnlineModule):
         seed: the source of all the predictor's randomness.
         label: its name in a pool's reports.
         coverage: if given, `radius()` is calibrated to hold the target this share of the time.
+
+    >>> class Still(Predictor):
+    ...     def learn(self, position, context):
+    ...         self.keep(last=position)
+    ...     def forecast(self):
+    ...         return self.last[:, None].expand(-1, self.horizon, -1)
+    >>> model = Still(horizon=2)
+    >>> model.update(torch.tensor([1.0, 2.0, 3.0]))
+    >>> model.predict().tolist()
+    [[1.0, 2.0, 3.0], [1.0, 2.0, 3.0]]
     """
 
     scale_free = False

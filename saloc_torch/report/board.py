@@ -117,6 +117,6 @@ def write_trials(folder: Path, families: Families) -> None:
         file = EventFile(folder / MEANS_FOLDER / own_slug(row["family"]) / own_slug(row["method"]))
         if row is rows[0]:
             file.add_columns(list(trials.values()), [FINAL + name for name in figures])
-        file.add_trial(trials[row["method"], row["family"]], f"{row['method']} on {row['family']}")
+        file.add_trial(trials[row["method"], row["family"]], "")
         file.add_scalars(0, {FINAL + name: row[name] for name in figures if row[name] is not None})
         file.flush()

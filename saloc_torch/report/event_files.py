@@ -15,6 +15,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 
 EVENT_FILES = "events.out.tfevents.*"
 FINAL = "summary/"  # before the tag of each figure that the HParams tab shows
+LEADING = ("method", "scenario", "seed", "family")
 _LENGTH, _CHECKSUM = struct.Struct("<Q4x"), 4  # around each record
 
 
@@ -38,7 +39,7 @@ class EventFile:
             )
 
     def add_trial(self, settings: Mapping[str, Any], group: str) -> None:
-        """Make this folder a trial. The HParams tab averages those of one `group` into one row."""
+        """Make this folder a trial. The HParams tab averages those of a `group`, unless that is empty."""
         self.write(summary=summary_v2.hparams_pb(settings, trial_id=group))
 
     def add_columns(self, trials: Sequence[Mapping[str, Any]], figures: Sequence[str]) -> None:
@@ -46,9 +47,9 @@ class EventFile:
         columns = []
         for name in dict.fromkeys(name for trial in trials for name in trial):
             kinds = {_kind(trial[name]) for trial in trials if name in trial}
-            columns.append(
-                {"name": name, "type": kinds.pop() if len(kinds) == 1 else api_pb2.DATA_TYPE_STRING}
-            )
+            kind = kinds.pop() if len(kinds) == 1 else api_pb2.DATA_TYPE_STRING
+            # The tab starts on the first five by name, with those that differ before the others.
+            columns.append({"name": name, "type": kind, "differs": name.partition(".")[0] in LEADING})
         metrics = [{"name": {"tag": tag}, "display_name": tag.removeprefix(FINAL)} for tag in figures]
         summary = summary_v2.hparams_config_pb([], [])
         content = HParamsPluginData(experiment={"hparam_infos": columns, "metric_infos": metrics})

@@ -2,6 +2,7 @@
 
 import itertools
 import textwrap
+import zlib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -94,7 +95,9 @@ class EventLog:
         self._file.write(summary=_dashboard(DASHBOARD | ({} if study else {"Expert weights": EXPERT_WEIGHT})))
         names = flattened({key: about.get(key) for key in ("method", "scenario", "seed")})
         trial = names | flattened(yaml.load(settings, _YAML)) | names
-        self._file.add_trial(trial, f"{names['method']} on {names['scenario']}" if study else str(folder))
+        # Seeds are averaged, but not two studies that are opened together.
+        alike = zlib.crc32(repr(trial | {"seed": None}).encode())
+        self._file.add_trial(trial, f"{names['method']} on {names['scenario']}, {alike:08x}" * study)
         if not study:
             self._file.add_columns([trial], [FINAL + name for name in FINAL_FIGURES])
         self._flush()

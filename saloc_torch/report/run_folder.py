@@ -51,7 +51,18 @@ class Run:
 
 
 def read_run(folder: str | Path) -> Run:
-    """Open a run folder. If the run was cut short, its figures come from the rows that were written."""
+    """Open a run folder. If the run was cut short, its figures come from the rows that were written.
+
+    Args:
+        folder: that of a run, a Tracker or a flight.
+
+    >>> import saloc_torch, tempfile
+    >>> with saloc_torch.Tracker("hold", out=(folder := tempfile.mkdtemp())) as tracker:
+    ...     tracker.observe(0.0, [1, 0, 1])
+    ...     command = tracker.command(0.0, [0, 0, 1, 0, 0, 0, 0, 0, 0])
+    >>> read_run(folder).tables["trace"]["pursuer_z"]
+    array([1.])
+    """
     return _read(Path(folder), read_table)
 
 

@@ -28,7 +28,14 @@ HARDWARE_SCENARIOS = ("lemniscate-adversarial", "star-lissajous", "letters")
 
 
 class Scenario:
-    """Gives the target's own MPC its reference. All randomness must come from `seed`."""
+    """Gives the target's own MPC its reference. All randomness must come from `seed`.
+
+    >>> class Shy(Scenario):
+    ...     def reference(self, times, target, pursuer):
+    ...         return np.tile([*(2 * target[:3] - pursuer[:3]), 0, 0, 0], (len(times), 1))
+    >>> Shy(seed=1).reference(np.zeros(1), np.array([0, 0, 1]), np.array([-1, 0, 1]))
+    array([[1, 0, 1, 0, 0, 0]])
+    """
 
     def __init__(self, *, seed: int = 0) -> None:
         self.seed = seed
@@ -43,7 +50,14 @@ class Scenario:
 
 
 class Curve(Scenario):
-    """A scenario that is a path in time. A subclass writes `path`."""
+    """A scenario that is a path in time. A subclass writes `path`.
+
+    >>> class Line(Curve):
+    ...     def path(self, times):
+    ...         return np.outer(times, [0.5, 0, 0]) + [0, 0, 1]
+    >>> Line().reference(np.array([2.0]), np.zeros(3), np.zeros(3)).round(3)
+    array([[1. , 0. , 1. , 0.5, 0. , 0. ]])
+    """
 
     def path(self, times: Array) -> Array:
         """Positions (len(times), 3)."""

@@ -8,7 +8,11 @@ from saloc_torch.settings import Settings, is_sequence
 
 
 class TrackOptions(Settings):
-    """How to read a track file. Each is taken from the file unless set."""
+    """How to read a track file. Each is taken from the file unless set.
+
+    >>> TrackOptions(columns=["t", "px", "py"], length_unit="mm").columns
+    't,px,py'
+    """
 
     columns: str | None = None
     """The time, x, y and z columns, by name or by number from 1: t,px,py,pz or 1,2,3,4. No z for 2-D."""

@@ -39,7 +39,18 @@ TEXT_FORMATS = (gpx, motive, vicon, qualisys, px4, crazyswarm, kitti)
 
 
 def read_track(path: str | Path, options: TrackOptions | Mapping[str, Any] | None = None) -> Track:
-    """The track in a file or a ROS 2 bag's folder. `options` settle what the file leaves open."""
+    """The track in a file or a ROS 2 bag's folder. `options` settle what the file leaves open.
+
+    Args:
+        path: a file in any of the formats that are read.
+        options: a `TrackOptions`, or a mapping of its fields.
+
+    >>> import pathlib, tempfile
+    >>> file = pathlib.Path(tempfile.mkdtemp(), "take.csv")
+    >>> _ = file.write_text("t,x,y,z\\n5.0,0,0,900\\n5.1,40,0,900\\n")
+    >>> read_track(file, {"length_unit": "mm"}).positions[-1].tolist()
+    [0.04, 0.0, 0.9]
+    """
     options = TrackOptions.load(options)
     with _reading(str(path)):
         return check(_read(Source(Path(path), options.column_names), options), options)

@@ -10,7 +10,11 @@ from saloc_torch.sightings import LONGEST_BRIDGE
 
 @dataclass(frozen=True)
 class Track:
-    """Finite samples of a position, at rising times that start from 0."""
+    """Finite samples of a position, at rising times that start from 0.
+
+    >>> Track(np.array([0, 0.1, 0.2, 2]), np.zeros((4, 3))).gaps
+    [(0.2, 2.0)]
+    """
 
     times: Array
     """Seconds, (samples,)."""

@@ -48,7 +48,12 @@ PRESETS = {
 
 @dataclass(frozen=True)
 class DroneModel(Vehicle):
-    """The vehicle `crazyflie`: a quadrotor that holds its own attitude. The defaults are the paper's."""
+    """The vehicle `crazyflie`: a quadrotor that holds its own attitude. The defaults are the paper's.
+
+    >>> falling = DroneModel(mass=0.03).step([0, 0, 1, 0, 0, 0, 0, 0, 0], [0, 0, 0, 0], 0.1)
+    >>> round(float(falling[5]), 2)
+    -0.98
+    """
 
     states = ("x", "y", "z", "vx", "vy", "vz", "roll", "pitch", "yaw")
     commands = ("roll", "pitch", "yaw", "thrust")

@@ -10,7 +10,11 @@ from saloc_torch.errors import check_positive, check_switch
 
 @dataclass(frozen=True)
 class Unicycle(Vehicle):
-    """The vehicle `unicycle`. It takes a forward speed and a turn rate, as in ROS's `cmd_vel`."""
+    """The vehicle `unicycle`. It takes a forward speed and a turn rate, as in ROS's `cmd_vel`.
+
+    >>> Unicycle(top_speed=0.5).command_bounds[0]
+    (-0.5, 0.5)
+    """
 
     states = ("x", "y", "yaw", "speed")
     commands = ("speed", "turn_rate")

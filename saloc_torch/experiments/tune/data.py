@@ -34,7 +34,12 @@ class Clip(NamedTuple):
 
 
 class MotionData(LightningDataModule):
-    """Serves batches of `Clip`s. The keywords are the fields of `DataSettings`, as in `saloc tune`."""
+    """Serves batches of `Clip`s. The keywords are the fields of `DataSettings`, as in `saloc tune`.
+
+    >>> data = MotionData(scenarios=["star", "lemniscate"], clip=5.0, batch_size=4)
+    >>> data.settings.batch_size
+    4
+    """
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()

@@ -42,6 +42,10 @@ class Tuner(LightningModule):
         problem: the MPC's, which sets the method's step and horizon.
         seed: the method's.
         settings: the fields of `DescentSettings`, as in `saloc tune`.
+
+    >>> tuner = Tuner("rff", window=1.0)  # then Trainer().fit(tuner, MotionData())
+    >>> type(tuner.predictor).__name__
+    'RFF'
     """
 
     def __init__(

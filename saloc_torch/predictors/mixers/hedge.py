@@ -33,6 +33,13 @@ class Hedge(Mixer):
         score: "issued" takes the RMS error of forecasts as they were issued. "refit" is the paper's
             score, which only RFF experts can give.
         schedule: a factor on λ, as for `RFF`.
+
+    >>> from saloc_torch import make_predictor
+    >>> pool = Hedge([make_predictor("hold"), make_predictor("kalman-cv")], rate=1.0)
+    >>> for tick in range(100):
+    ...     pool.update(torch.tensor([0.02 * tick, 0.0, 1.0]))
+    >>> pool.expert_names[pool.expert_weights().argmax()]
+    'kalman-cv'
     """
 
     learned = ("active", "scores")
