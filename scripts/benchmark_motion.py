@@ -97,7 +97,14 @@ def ablation(paths: Sequence[Path], out: Path) -> None:
         for path in [each for each in paths if each.parent == family][:FEW]
     ]
     for name, parts in (("adaptive", ADAPTIVE_PARTS), ("pretrained", NETWORK_FIT)):
-        methods = [name, *({"name": name, "without": [part], "label": f"without {part}"} for part in parts)]
+        methods = [
+            name,
+            *(
+                {"name": name, "without": [part], "label": f"without {part}"}
+                for part in parts
+                if part != "peers"
+            ),
+        ]
         show_ratios(Families([row for method in methods for row in scores(method, "recorded", few, out)]))
 
 

@@ -15,11 +15,8 @@ from saloc_torch.predictors.guard import USUAL_FACTOR
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
 from saloc_torch.sensing.lessons import Lesson
-from saloc_torch.sensing.resampler import Tick
 from saloc_torch.sensing.streams import Sensing, Stream
 from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample
-
-NO_TICK = Tick(-math.inf, np.zeros(3), Sampling())
 
 
 class Forecaster:
@@ -112,8 +109,12 @@ class Forecaster:
             for row in self.failures:
                 streams[row].due.clear()
             while taken < self.most_ticks and any(mask := [bool(stream.due) for stream in streams]):
-                self._tick(np.array(mask), pursuers)
-                taken += 1
+                count = min(
+                    math.ceil(min(self.most_ticks - taken, 1e9)),
+                    *(len(each.due) for each in streams if each.due),
+                )
+                self._take(count, np.array(mask), pursuers)
+                taken += count
             if taken and self.predictor.guard.started:
                 self.predictor._note_sampling(Sampling())
                 try:
@@ -187,28 +188,29 @@ class Forecaster:
             self.sensing.renew(row, self._bridges[row])
             self.failures.pop(row, None)
 
-    def _tick(self, mask: np.ndarray, pursuers: Array | None) -> None:
+    def _take(self, count: int, mask: np.ndarray, pursuers: Array | None) -> None:
+        """So many ticks for each of these rows, which are parted from the others only once."""
         predictor, state, streams = self.predictor, self._state, self.sensing.streams
-        ticks = [stream.due.popleft() if stream.due else NO_TICK for stream in streams]
-        times, positions, samplings = zip(*ticks, strict=True)
-        for row, stream in enumerate(streams):
-            if stream.opening:
-                self._open(row, positions[row])
-        np.copyto(state["time"], times, where=mask)
-        sampling = samplings[0]
-        if samplings.count(sampling) < len(samplings):
-            sampling = Sampling(*(_shared(np.array(each), mask) for each in zip(*samplings, strict=True)))
-        predictor._note_sampling(sampling)
-        readings, contexts = np.array(positions) - state["shift"], None
+        ticks = {
+            row: [each.due.popleft() for _ in range(count)] for row, each in enumerate(streams) if each.due
+        }
+        for row, own in ticks.items():
+            if streams[row].opening:
+                self._open(row, own[0].position)
+            state["time"][row] = own[-1].time
+        contexts = None
         if pursuers is not None and not all(map(math.isnan, pursuers[:, 0].tolist())):
             contexts = pursuers.copy()
             contexts[:, :3] -= self.sensing.offset + state["shift"]
 
         def update(rows: Any) -> None:
-            alone = len(streams) == 1 and not predictor.guard.stream_shape
-            index = 0 if alone else rows if rows is ... else rows.tolist()
-            context = None if contexts is None else torch.from_numpy(contexts[index])
-            predictor.update(torch.from_numpy(readings[index]), context)
+            rows = list(ticks) if rows is ... else rows.tolist()
+            index = 0 if len(streams) == 1 and not predictor.guard.stream_shape else ...
+            context = None if contexts is None else torch.from_numpy(contexts[rows][index])
+            for at_once in zip(*(ticks[row] for row in rows), strict=True):
+                _, positions, samplings = zip(*at_once, strict=True)
+                predictor._note_sampling(_together(samplings))
+                predictor.update(torch.from_numpy((positions - state["shift"][rows])[index]), context)
 
         vars(predictor.guard)["is_screened"] = True  # past nn.Module's __setattr__, which is slow
         try:
@@ -279,9 +281,10 @@ class Forecaster:
         return Pool(mixer.expert_names, weights, paths, set_aside=causes, **others)
 
 
-def _shared(values: np.ndarray, mask: np.ndarray) -> Any:
-    """The values, as one number if those of `mask` agree."""
-    return values if isinstance(one := agreed(values, mask), np.ndarray) else one
+def _together(samplings: Sequence[Sampling]) -> Sampling:
+    if samplings.count(samplings[0]) == len(samplings):
+        return samplings[0]
+    return Sampling(*(agreed(np.array(each)) for each in zip(*samplings, strict=True)))
 
 
 def _on_host(tensors: list[torch.Tensor], rows: int) -> list[Array]:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import check_window
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.clocks import PerStream, agreed, clipped, cohorts, some, spread
+from saloc_torch.predictors.clocks import PerStream, agreed, clipped, cohorts, differs, some, spread
 from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.spectra import HISTORY, wiener_bank
 from saloc_torch.predictors.filters.velocities import spaced_lags
@@ -29,6 +29,8 @@ LIKELIHOOD_POWER = 0.4
 SHARING = 0.03  # how much the losses in height count for the level axes, and theirs for the height
 UNIT_MEMORY = 2.0  # seconds over which the usual error is averaged
 MOST_BEHIND = 40.0  # in log weight; weights that underflow to subnormal numbers are very slow to multiply
+MOST_EARLY_TAPS = 128
+_EARLY_TAPS: dict[tuple[Any, ...], Tensor] = {}
 
 
 class FilterTable(nn.Module):
@@ -44,6 +46,7 @@ class FilterTable(nn.Module):
     def __init__(self, interval: int, window: int, size: int, steps: list[int], timing: Predictor) -> None:
         super().__init__()
         bank = wiener_bank(SPECTRA, interval * timing.dt, timing.step, timing.horizon)
+        self._design = interval, size, timing.dt, timing.step, timing.horizon
         self.reaches = [lag * interval for lag in bank.lags[1 : size + 1] if lag * interval < window]
         used, count = len(self.reaches), min(bank.velocities.shape[1], (window - 1) // interval + 1)
         velocities = np.zeros((window, size))
@@ -60,12 +63,26 @@ class FilterTable(nn.Module):
         }.items():
             self.register_buffer(name, constant(values).contiguous(), persistent=False)
 
-    def blend(self, weights: Tensor, seen: int) -> Tensor:
-        """The taps (..., size · horizon) of the filters' weighted mean, on the newest `seen` velocities."""
+    def blend(self, weights: Tensor, seen: PerStream) -> Tensor:
+        """The taps (streams, dim, size · horizon) of the filters' weighted mean, on `seen` velocities."""
+        if differs(seen):
+            return torch.stack([self.blend(*each) for each in zip(weights, seen.tolist(), strict=True)])
+        return weights @ self._taps(seen)
+
+    def _taps(self, seen: int) -> Tensor:
+        """Each filter's. Those on few velocities serve all new streams, so they are worked out once."""
         if seen == len(self.reaches):
-            return weights @ self.taps
-        taps = self.whitening[:, :seen].permute(2, 0, 1) @ self.gains[:seen].permute(2, 0, 1)
-        return weights @ taps.flatten(1)
+            return self.taps
+        key = (self._design, seen, self.taps.dtype, self.taps.device)
+        if (taps := _EARLY_TAPS.get(key)) is None:
+            with torch.inference_mode(False):
+                last = self.whitening[:, seen - 1].T.unsqueeze(2) * self.gains[seen - 1].T.unsqueeze(1)
+                taps = (self._taps(seen - 1) if seen > 1 else 0) + last.flatten(1)
+            if len(_EARLY_TAPS) >= MOST_EARLY_TAPS:
+                _EARLY_TAPS.clear()
+            if type(taps) is Tensor and not torch.compiler.is_compiling():
+                _EARLY_TAPS[key] = taps
+        return taps
 
 
 class WienerBank(Predictor):
@@ -133,7 +150,8 @@ class WienerBank(Predictor):
         past, here, span = pushed(self.past, position), position.unsqueeze(1), self.sampling.span
         relative = (past - here).mT
         if some(due := (span > 0) & ((self.ticks % self._round_ticks < span) | (self.ticks < self.stride))):
-            for cohort in cohorts(*self._filters(), among=due):
+            table, seen = self._filters()
+            for cohort in cohorts(table, among=due & (seen > 0)):
                 with self.only(cohort, self) as rows:
                     self._reweigh(relative[rows])
         self.keep(past=past, ahead=here + (relative.unsqueeze(2) @ self.blend).squeeze(2).mT)
@@ -154,19 +172,24 @@ class WienerBank(Predictor):
 
     def _reweigh(self, relative: Tensor) -> None:
         """One round, on the past (streams, dim, ticks) less the present position."""
-        index, seen = map(int, self._filters())
-        if not seen:
-            return
-        table, ticks = cast(FilterTable, self.tables[index]), spread(self.ticks, self.rounds)
-        innovations = relative @ table.velocities @ table.whitening[:, :seen].flatten(1)
-        innovations = innovations.unflatten(2, (seen, SPECTRA))
+        index, seen = self._filters()
+        most = int(np.max(seen))
+        table, ticks = cast(FilterTable, self.tables[int(index)]), spread(self.ticks, self.rounds)
+        innovations = relative @ table.velocities @ table.whitening[:, :most].flatten(1)
+        innovations = innovations.unflatten(2, (most, SPECTRA))
+        if differs(seen):
+            innovations = innovations * (
+                torch.arange(most, device=relative.device).unsqueeze(1) < spread(seen, innovations)
+            )
         # The motion's size is unknown, so each spectrum is taken at the size that makes it likeliest.
         surprise = (self.alike @ (innovations * innovations).sum(2) + TINY**2).log()
-        behind = table.log_spreads[seen - 1].add(surprise, alpha=seen / 2) * self.evidence
+        behind = (
+            table.log_spreads[seen - 1].unsqueeze(-2) + spread(seen / 2, surprise) * surprise
+        ) * self.evidence
         trust = spread(clipped(self.ticks * self.dt / WARM_UP, high=1), behind)
         behind = behind + trust * self._scores(relative, ticks)
         weights = (behind.amin(2, keepdim=True) - behind).clamp(min=-MOST_BEHIND).softmax(2)
-        moves = (innovations.unsqueeze(1) * table.scored_gains[:, :, :seen]).sum(3)
+        moves = (innovations.unsqueeze(1) * table.scored_gains[:, :, :most]).sum(3)
         self.keep(
             pending=pushed(self.pending, moves),
             rounds=pushed(self.rounds, (0 * self.rounds[:, :1] + ticks).squeeze(1)),
