@@ -72,6 +72,8 @@ class Chases:
             SimulationSettings(**settings),
             regret,
         )
+        if self.settings.team:
+            raise SalocError("An environment has one pursuer: `team` is for run and compare.")
         self._problem = problem = self.settings.mpc
         offsets = [None] if starts is None else _offsets(starts)
         self._mix = list(itertools.product(map(resolve, _listed(scenario)), offsets))

@@ -29,6 +29,11 @@ FIGURES = {
     "regret": ("regret", "{:.1f}"),
     "expert_regret": ("expert regret", "{:.2f} m"),
     "expert_regret_bound": ("its bound", "{:.2f} m"),
+    "team_tracking_error": ("team's tracking error", "{:.4f} m"),
+    "team_prediction_error": ("team's prediction error", "{:.4f} m"),
+    "team_regret": ("team's mean regret", "{:.1f}"),
+    "nearest_teammate": ("nearest teammates", "{:.3f} m"),
+    "bytes_per_second": ("sent by each", "{:.0f} bytes/s"),
     "solver_failures": ("failed solves", "{}"),
     "step_ms_median": ("median step", "{:.2f} ms"),
 }

@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,9 +18,12 @@ from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import PREDICTOR_FILE, Run, check_run_folder, read_run
+from saloc_torch.scoring.team import TeamRecord
 from saloc_torch.simulation import scenarios
+from saloc_torch.simulation.agents import Agent, MPCAgent
 from saloc_torch.simulation.closed_loop import ClosedLoop, Crew
 from saloc_torch.simulation.targets import Script
+from saloc_torch.simulation.teams import Link, Seat, Squad, TeamWorld, on_a_ring
 from saloc_torch.simulation.world import World
 
 
@@ -66,7 +69,11 @@ class Simulations:
         self.crews: list[Crew] = []
         self._rows: list[Planned] = []
         self._shared: dict[tuple[Recipe, int | None], Script] = {}
-        settings, physics = planned[0].settings, make_physics(planned[0].settings)
+        settings = self._settings = planned[0].settings
+        if team := settings.team:
+            settings = self._settings = settings.model_copy(update={"mpc": on_a_ring(settings.mpc, team)})
+        self._links = {each: Link(team, each.settings.seed) for each in planned} if team else {}
+        physics, seats = make_physics(settings), list[Seat]()
         for each in planned:
             with self._failing([each]):
                 self.scripts[each] = self._script(each)
@@ -80,12 +87,12 @@ class Simulations:
                     settings,
                     self.scripts[runs[0]].crowd,
                 )
+                seats += self._seated(agent, runs) if team else []
                 self.crews.append(Crew(agent, slice(len(self._rows), len(self._rows) + len(runs))))
                 self._rows += runs
         if rows := self._rows:
-            self._world = World(
-                physics, [self.scripts[each] for each in rows], [each.settings.seed for each in rows]
-            )
+            scripts, seeds = [self.scripts[each] for each in rows], [each.settings.seed for each in rows]
+            self._world = TeamWorld(physics, scripts, seats) if team else World(physics, scripts, seeds)
 
     def run(
         self,
@@ -94,19 +101,28 @@ class Simulations:
         draw: bool = False,
     ) -> None:
         """Run the loop, telling `progress` the time reached. However a run ends, its folder says why."""
-        recorders: dict[int, Recorder] = {}
+        recorders: dict[Planned, Recorder] = {}
+        teams, going = dict[Planned, TeamRecord](), Counter(self._rows)
 
         def ended(row: int, error: Exception | None) -> None:
+            going[each := self._rows[row]] -= 1
             if error:
-                self.errors[self._rows[row]] = error
-            recorders.pop(row).finish(*_ending(error), draw=draw)
+                self.errors.setdefault(each, error)
+            if not going[each]:
+                link = self._links.get(each)
+                facts = teams[each].finish() | {"bytes_per_second": link.bytes_per_second} if link else {}
+                recorders.pop(each).finish(*_ending(self.errors.get(each)), draw=draw, **facts)
 
         try:
-            for row, each in enumerate(self._rows):
-                recorders[row] = self._recorder(each, folder_of(each))
+            for each, size in going.items():
+                recorders[each] = self._recorder(each, folder_of(each))
+                if self._links:
+                    teams[each] = TeamRecord(recorders[each].record, size)
             if recorders:
                 ticks = [self.scripts[each].ticks for each in self._rows]
-                records = [recorder.record for recorder in recorders.values()]
+                records = [
+                    teams[each].records.pop(0) if teams else recorders[each].record for each in self._rows
+                ]
                 ClosedLoop(self._world, self.crews, ticks, records, ended).run(progress)
         except BaseException as error:
             for recorder in recorders.values():
@@ -125,23 +141,31 @@ class Simulations:
         """The groups of runs that one agent can steer."""
         by_method = defaultdict(list)
         for each in self.scripts:
-            by_method[each.method].append(each)
+            by_method[each.method] += [each] * (each.settings.team.size if each.settings.team else 1)
         for method, runs in by_method.items():
             groups, batching = defaultdict(list), "alone"
             with contextlib.suppress(Exception):  # each run then meets the error itself
                 batching = batching_of(method, runs[0].settings) if len(runs) > 1 else "alone"
-            for each in runs:
+            for row, each in enumerate(runs):
                 # In a crowd, the bodies are the streams of a run's predictor.
                 own = "alone" if self.scripts[each].crowd and each.settings.avoid else batching
-                groups[{"all": None, "seed": each.settings.seed, "alone": each}[own]].append(each)
+                groups[{"all": None, "seed": each.settings.seed, "alone": row}[own]].append(each)
             yield from groups.values()
+
+    def _seated(self, agent: Agent, runs: Sequence[Planned]) -> list[Seat]:
+        """Give each of an agent's rows the next place in its run's team."""
+        if not isinstance(agent, MPCAgent):
+            raise SalocError(f"{runs[0].method.label} shares no plan, so it cannot be one of a team.")
+        seats = [self._links[each].next_seat() for each in runs]
+        agent.squad = Squad(seats, agent.forecaster)
+        return seats
 
     def _script(self, each: Planned) -> Script:
         scenario, seed = each.scenario, each.settings.seed
         if not (script := self._shared.get((scenario, None)) or self._shared.get((scenario, seed))):
-            script = make_script(scenario, seed, each.settings)
+            script = make_script(scenario, seed, self._settings)
             _ = script.start  # a user's code, which may raise
-            script = among_others(script, scenario, each.settings)
+            script = among_others(script, scenario, self._settings)
             if "pursuer" not in (swayed := script.swayed_by):
                 self._shared[scenario, seed if swayed else None] = script
         return script

@@ -9,6 +9,7 @@ from saloc_torch.errors import MAX_DURATION
 from saloc_torch.methods.recipes import Choice
 from saloc_torch.settings import Settings
 from saloc_torch.sightings import TICK
+from saloc_torch.team.settings import SimulatedTeam
 from saloc_torch.tracker_settings import ControlSettings, DeviceSettings, Latency, Seed
 from saloc_torch.tracks.options import TrackOptions
 
@@ -64,6 +65,9 @@ class _PlantSettings(LoopSettings):
 
 class SimulationSettings(SensorSettings, _PlantSettings):
     """What all the runs of a comparison share."""
+
+    team: SimulatedTeam | None = None
+    """Several pursuers, which share what they see and keep apart."""
 
 
 class OneRun(Settings):

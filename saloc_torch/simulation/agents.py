@@ -17,11 +17,12 @@ from saloc_torch.errors import SalocError
 from saloc_torch.methods.plugins import accepted
 from saloc_torch.scoring.log import Entries
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sensing.inbox import Sighting, numbers
+from saloc_torch.sensing.inbox import numbers
 from saloc_torch.sensing.roster import Roster, to_avoid
 from saloc_torch.sightings import TICK, Forecast
 from saloc_torch.simulation.crowds import Crowd
 from saloc_torch.simulation.scenarios import HEIGHT
+from saloc_torch.simulation.teams import Squad
 from saloc_torch.simulation.world import Senses
 
 Observation = dict[str, Array]
@@ -39,8 +40,12 @@ class Agent(Protocol):
 class MPCAgent:
     """The step of a Tracker, for a batch. With no forecaster, it is the method `optimal`."""
 
+    squad: Squad | None = None
+    """Its rows' part in their teams."""
+
     def __init__(self, forecaster: Forecaster | None, controller: Controller) -> None:
         self.forecaster, self._controller = forecaster, controller
+        self._learner: Forecaster | Roster | None = forecaster
 
     @property
     def failures(self) -> Mapping[int, Exception]:
@@ -49,11 +54,18 @@ class MPCAgent:
     def act(self, senses: Senses, plans: Callable[[], Array]) -> Entries:
         times, states, sightings = senses[:3]
         controller, started = self._controller, perf_counter()
+        if self.squad:
+            self.squad.listen(senses, self._learner)
         forecast, bodies = self._foresee(senses, plans)
         forecasted = perf_counter()
         for arrived in sightings:
             controller.observe(arrived.times, arrived.positions)
-        commands, _ = controller.pursue(times, states, forecast, bodies, active=~np.isnan(states[:, 0]))
+        sides = None
+        if self.squad:
+            bodies, sides = self.squad.steer(controller.problem, states, forecast, bodies)
+        commands, _ = controller.pursue(times, states, forecast, bodies, ~np.isnan(states[:, 0]), sides)
+        if self.squad:
+            self.squad.share(senses, controller, self._learner)
         share = np.full(len(times), 1e3 / len(times))
         return {
             "reference": forecast.reference,
@@ -84,6 +96,7 @@ class AvoidingAgent(MPCAgent):
     def __init__(self, forecaster: Forecaster | None, controller: Controller, crowd: Crowd) -> None:
         super().__init__(forecaster, controller)
         self._roster, self._crowd = forecaster and Roster(forecaster, HEIGHT), crowd
+        self._learner = self._roster
 
     def _foresee(self, senses: Senses, plans: Callable[[], Array]) -> tuple[Forecast, Bodies | None]:
         problem, roster, time = self._controller.problem, self._roster, float(senses.times[0])
@@ -91,18 +104,10 @@ class AvoidingAgent(MPCAgent):
             others = self._crowd.at(np.rint((time + problem.times) / TICK).astype(int))
             return super()._foresee(senses, plans)[0], to_avoid(others, problem.avoid)
         pursuer, roster.forecaster.with_pool = problem.pursuer.in_space(senses.states[0]), True
-        roster.add(_of_target(senses, 0) + senses.others[0], pursuer)
+        roster.add(senses.of_target(0) + senses.others[0], pursuer)
         own = roster.forecast(time, pursuer, problem.avoid)
         forecast = own.as_batch()._replace(pool=own.pool and own.pool.indexed(None), logged=own.logged)
         return forecast, to_avoid(own.others, problem.avoid)
-
-
-def _of_target(senses: Senses, row: int) -> list[Sighting]:
-    return [
-        Sighting(float(times[row]), positions[row].copy(), None, None if spreads is None else spreads[row])
-        for times, positions, spreads in senses.sightings
-        if not np.isnan(positions[row, 0])
-    ]
 
 
 class Policy:

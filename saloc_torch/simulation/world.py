@@ -27,8 +27,12 @@ class Physics(NamedTuple):
     """Makes the pursuers, from their first states."""
 
     def start(self, script: Script) -> Array:
-        """The pursuer's first state."""
-        return self.problem.pursuer.at_rest(script.start + script.offset)
+        """The pursuer's first state. One that is to face its target does so already."""
+        vehicle, (x, y, _) = self.problem.pursuer, script.offset
+        state = vehicle.at_rest(script.start + script.offset)
+        if self.problem.faces and y:
+            state[vehicle.states.index("yaw")] = np.arctan2(-y, -x)
+        return state
 
 
 class Senses(NamedTuple):
@@ -44,6 +48,15 @@ class Senses(NamedTuple):
     def of(self, rows: slice) -> "Senses":
         arrived = [each.of(rows) for each in self.sightings]
         return Senses(self.times[rows], self.states[rows], arrived, self.others[rows])
+
+    def of_target(self, row: int) -> list[Sighting]:
+        return [
+            Sighting(
+                float(times[row]), positions[row].copy(), None, None if spreads is None else spreads[row]
+            )
+            for times, positions, spreads in self.sightings
+            if not np.isnan(positions[row, 0])
+        ]
 
 
 class Courses:

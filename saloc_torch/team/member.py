@@ -160,8 +160,8 @@ class Member:
         for name in strays.keys() - self.mates.keys():
             self._warn(
                 "clock",
-                f"The messages of {name!r} are {abs(strays[name]):.6g} s from the time here, and are ignored. "
-                "A team needs one clock.",
+                f"The messages of {name!r} are {abs(strays[name]):.6g} s from the time here, and are "
+                "ignored. A team needs one clock.",
             )
 
     def inform_roster(self, roster: Roster, pursuer: Array | None, epoch: float) -> None:
