@@ -112,7 +112,7 @@ class TrackerNode:
             self._others = subscribe(self._node, topic, NAMED_TYPES, self._see_others, self._complain)
 
     def _start(self, folder: Path, overwrite: bool) -> None:
-        own = self._settings.for_tracker | {"out": folder, "overwrite": overwrite}
+        own: dict[str, Any] = self._settings.for_tracker | {"out": folder, "overwrite": overwrite}
         self._tracker = Tracker(own.pop("method"), own.pop("mpc"), **own)
         self._pursuers: dict[str, Pursuer] = {}
         self._ticks: deque[float] = deque(maxlen=TIMED_TICKS)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from geometry_msgs.msg import Twist, Vector3
 
 from saloc_torch.flight.profiles import make_profile
@@ -12,6 +13,7 @@ from saloc_torch.ros.settings import RosSettings
 Named = Mapping[str, float]
 TWIST_COMMANDS = {"vx", "vy", "vz", "speed", "turn_rate"}
 YAW_GAIN, FASTEST_TURN = 2.0, math.radians(150)  # 1/s and rad/s
+FASTEST_SWING = 7.5  # rad/s of roll or pitch; commands that swing faster use up the lift
 CRAZYSWARM_SERVER = "crazyflie_server"
 
 
@@ -63,7 +65,7 @@ class Crazyswarm(Output):
         # An MPC that faces its target counts on yaw to follow as fast as roll and pitch do.
         self._yaw_gain = 1 / problem.model.attitude_lag if problem.follow.face else YAW_GAIN
         self._publisher = node.create_publisher(Twist, f"{self._name}/cmd_vel_legacy", 10)
-        self._is_unlocked = False
+        self._is_unlocked, self._tilt, self._swing = False, np.zeros(2), FASTEST_SWING / settings.rate
 
     def recognise(self, odometry: Any) -> str | None:
         """The server that sent an Odometry, by where that has the drone's name."""
@@ -83,15 +85,14 @@ class Crazyswarm(Output):
     def send(self, command: Named, state: Named) -> None:
         if not self._is_unlocked:  # the firmware gives no thrust until it has been asked for none
             self._publisher.publish(Twist())
-            self._is_unlocked = True
+            self._is_unlocked, self._tilt = True, np.zeros(2)
             return
         turn = math.remainder(command["yaw"] - state["yaw"], math.tau) if math.isfinite(state["yaw"]) else 0.0
         yaw_rate = min(max(self._yaw_gain * turn, -FASTEST_TURN), FASTEST_TURN)
-        linear = Vector3(
-            x=math.degrees(command["pitch"]) * (1 if self._backend == "cpp" else -1),
-            y=math.degrees(command["roll"]),
-            z=float(self._profile.command(command["thrust"])),
-        )
+        self._tilt += np.clip((command["roll"], command["pitch"]) - self._tilt, -self._swing, self._swing)
+        roll, pitch = np.degrees(self._tilt).tolist()
+        thrust = float(self._profile.command(command["thrust"]))
+        linear = Vector3(x=pitch if self._backend == "cpp" else -pitch, y=roll, z=thrust)
         self._publisher.publish(Twist(linear=linear, angular=Vector3(z=-math.degrees(yaw_rate))))
 
     def stop(self) -> None:

@@ -134,6 +134,7 @@ def test_a_facing_drone_with_a_twist_in_the_worlds_frame_stops_or_follows(bench,
         assert "give --twist world" in rig.enable(True).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vehicle", "in_body"),
     [("velocity", False), ({"name": "velocity", "climbs": False}, True), ("unicycle", True)],
@@ -227,6 +228,7 @@ def test_crazyswarm_flies_with_one_setting(bench, lab, backend, topic):
     truth = server.drone.truth()
     x, y, z = walker(rig.now) - truth[1:4]
     assert complex(x, y) == pytest.approx(np.exp(1j * truth.yaw), abs=0.15) and abs(z) < 0.06
+    assert np.abs(np.diff([twist.linear.x for twist in twists])).max() < math.degrees(0.151)
     assert min(heights) > 0.7 and min(twist.linear.z for twist in twists[1:]) > 20000
 
 

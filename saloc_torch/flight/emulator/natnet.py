@@ -105,6 +105,7 @@ class NatNetServer:
         self._data_port = DATA_PORT if port == COMMAND_PORT else self._data.getsockname()[1]
         self._clients: dict[tuple[str, int], float] = {}
         self._names: Sequence[str] = ()
+        self._data.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # clients bind that port too
         # No multicast may leave this machine, or it could reach a real lab's clients.
         self._data.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton(LOOPBACK))
         self._data.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
