@@ -263,7 +263,7 @@ def as_declared(annotation: Any, value: Any, name: str = "") -> Any:
         raise SalocError(f"{name}: cannot be {str(value).lower()}.")
     if isinstance(value, str) and str not in kinds:
         read = read_value(value)
-        fitting = {bool: [bool], int: [int, float], float: [float]}.get(type(read), [])
+        fitting: Any = {bool: [bool], int: [int, float], float: [float]}.get(type(read), [])
         return read if any(kind in kinds for kind in fitting) else value
     return os.fspath(value) if isinstance(value, os.PathLike) and str in kinds else value
 

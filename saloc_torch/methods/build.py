@@ -38,7 +38,7 @@ def make_predictor(method: Any = "adaptive", **options: Any) -> Predictor:
     >>> model.predict().shape
     torch.Size([10, 3])
     """
-    if np.ndim(seeds := options.get("seed")) == 1:
+    if np.ndim(seeds := options.get("seed", 0)) == 1:
         each = [make_predictor(method, **options | {"seed": seed}) for seed in np.asarray(seeds).tolist()]
         if not each or not stack_seeds(each):
             raise SalocError("This method cannot give each stream its own seed: make one predictor for each.")

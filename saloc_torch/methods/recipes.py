@@ -94,7 +94,7 @@ def _swept(given: Any, prefix: str = "") -> dict[str, list[Any]]:
     """The values of each dotted key, from mappings that may be nested."""
     if not isinstance(given, Mapping):
         raise SalocError(f"must map each setting to its values, as in {{noise: [0.01, 0.1]}}, not {given!r}.")
-    sweep = {}
+    sweep: dict[str, list[Any]] = {}
     for key, values in given.items():
         values = values.tolist() if hasattr(values, "tolist") else values
         if isinstance(values, Mapping):

@@ -71,7 +71,7 @@ def _kind(value: Any) -> int:
 
 def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Settings as a trial has them: by dotted key, with lists as text, and without those that are unset."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping):
             flat |= flattened(value, f"{prefix}{key}.")

@@ -93,7 +93,7 @@ def legend_above(figure: Figure, handles: Sequence[Artist], names: Sequence[str]
     figure.set_figheight(figure.get_figheight() + 0.17 * (rows + "".join(names).count("\n")))
 
 
-def line_styles() -> Iterator[dict[str, str]]:
+def line_styles() -> Iterator[dict[str, Any]]:
     """An endless supply of line styles, distinct for the first 32."""
     pairs = itertools.product(("-", "--", ":", "-."), COLOURS)
     return itertools.cycle([{"color": colour, "linestyle": dashes} for dashes, colour in pairs])

@@ -1,3 +1,4 @@
+import shlex
 import signal
 
 import numpy as np
@@ -6,6 +7,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from saloc_torch import RunSettings, make_predictor
+from saloc_torch.cli.flags import parse
 from saloc_torch.cli.main import main
 from saloc_torch.experiments.tune.module import Tuner
 
@@ -50,6 +52,16 @@ def test_leaves_logs_and_a_better_method_that_run_takes(tmp_path, capsys):
     assert parameters("a/best.ckpt")["log_eta"].exp().item() == pytest.approx(etas[2])
     assert str(tmp_path).encode() not in (tmp_path / "a/best.ckpt").read_bytes()
     assert main(["run", "--method", "a/best.ckpt", "--duration", "0.1", "--solver", "torch"]) == 0
+    assert logged("a", "summary/best_val_loss")[-1] == pytest.approx(losses[2])
+    assert "_hparams_/session_start_info" in EventAccumulator("a").Reload().PluginTagToContent("hparams")
+
+
+def test_the_printed_command_works_for_a_class_of_the_user(tmp_path, capsys):
+    (tmp_path / "mine.py").write_text("from saloc_torch import RFF\nclass Mine(RFF): pass")
+    assert tune("--epochs 1 --out a --method mine.py:Mine --method.features 4 --method.chained no") == 0
+    command = shlex.split(capsys.readouterr().out.partition("To use it:\n")[2].splitlines()[0])
+    method = parse(RunSettings, command[2:], "", "", None).method
+    assert make_predictor(method).frequencies.shape[-1] == 4
 
 
 def test_an_interrupted_tuning_resumes_to_the_same_result(monkeypatch, capsys):
