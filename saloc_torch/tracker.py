@@ -27,7 +27,7 @@ from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.scoring.logbook import Decision
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sensing.inbox import Body, Inbox, checked_body, numbers
+from saloc_torch.sensing.inbox import Body, Inbox, Sighting, checked_body, numbers
 from saloc_torch.sensing.preparation import forecaster_for
 from saloc_torch.sensing.roster import Roster, to_avoid
 from saloc_torch.sightings import Forecast, Status
@@ -197,12 +197,7 @@ class Tracker:
             self._pursuer = vehicle.in_space(pursuer) if math.isfinite(pursuer.dot(pursuer)) else None
             if math.isnan(roster.height):
                 roster.height = 0.0 if state is None else vehicle.in_space(pursuer)[2]
-            self._member.listen(now + (epoch := self._inbox.epoch or 0.0))
-            roster.add(sightings, self._pursuer)
-            if self._member.method:
-                self._member.inform_roster(roster, self._pursuer, epoch)
-            forecast = roster.forecast(now, self._pursuer, self.problem.avoid)
-            self._member.note_forecast(forecast.status)
+            forecast = self._foresee(now, sightings)
             samples = [roster.accepted.popleft() for _ in range(len(roster.accepted))]
         forecasted = perf_counter()
         for sample in samples[-KEPT - 2 :]:
@@ -222,6 +217,16 @@ class Tracker:
         if self._live:
             self._live.add(now, pursuer, decision, samples)
         return decision
+
+    def _foresee(self, now: float, sightings: list[Sighting]) -> Forecast:
+        roster, member, epoch = self._roster, self._member, self._inbox.epoch or 0.0
+        member.listen(now + epoch)
+        roster.add(sightings, self._pursuer)
+        if member.method:
+            member.inform_roster(roster, self._pursuer, epoch)
+        forecast = roster.forecast(now, self._pursuer, self.problem.avoid)
+        member.note_forecast(forecast.status)
+        return forecast
 
     def _steer(self, now: float, state: Array, forecast: Forecast) -> tuple[Array, Status]:
         controller = self._controller
