@@ -6,25 +6,26 @@ plan: where none is feasible, the one that violates least. States are (R, n), an
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.namespace import Values, chosen, length, like, namespace
+from saloc_torch.control.camera import ATTITUDE, BODY_RADIUS
+from saloc_torch.control.namespace import Values, chosen, direction, length, like, namespace
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.regions import FAR, NOWHERE, Balls, Image, Shadows
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
 
-NEAREST = 4  # constraints that count at each node, so that a solve costs the same however many there are
 MARGIN = 0.02  # m or m/s, for what happens between nodes and for the model's error
 # The price of a violation, in position weights. Solid things come first when not all can be met.
-SOLID, SPEED, MOVING = 1e4, 1e3, 1e2
+SOLID, SPEED, MOVING, SIGHT = 1e4, 1e3, 1e2, 10.0
+IMAGE_MARGIN, SHADOW_MARGIN = 0.05, 0.1  # rad inside the image's edge, and m around what may hide the target
 BRAKING_TIME = 0.5  # seconds from a wall at which a plan must end, or the next might be unable to stop
-DODGING_TIME = 0.6  # seconds that a pursuer takes to get out of the way of a sudden turn
+FIRM_MARGIN = 0.125  # metres; a margin for uncertainty that is wider than this gives way more easily
 LEAVING = 1.2  # m/s² that is demanded of a pursuer that is in breach; to demand more would make it leap
-FAR = 10.0  # metres; a constraint that is further off is taken to be this far, which suits the QP's scaling
-NOWHERE = 1e6  # metres off that an absent body is put
 # Dead ahead of a ball's centre, both ways round are equally good and the solver would take neither.
 OFF_CENTRE = np.array([5.4e-4, -8.3e-4, 1.1e-4])
 
@@ -43,59 +44,12 @@ class Surroundings(NamedTuple):
     """The same for all pursuers, and always in arrays."""
 
 
-class Balls(NamedTuple):
-    """The region in which sign·(|axes·(selector·state − centre)| − radius) ≥ 0, for each of M balls."""
-
-    centres: Values
-    """(R, N + 1, M, 3)"""
-    radii: Values
-    """(R, N + 1, M)"""
-    axes: Values
-    """(R, 1, M, 3): 0 along a pillar, and along a wall."""
-    selector: Values
-    """(N + 1, 3, n), which picks up to three numbers from the state."""
-    sign: float
-    """1 to stay outside, and −1 to stay inside."""
-    scale: float
-
-    @property
-    def by_row(self) -> int:
-        """How many of the first fields lead with R, or with 1 for all rows."""
-        return 3
-
-    def offsets(self, states: Values) -> Values:
-        """From each centre, (R, N + 1, M, 3)."""
-        return ((self.selector @ states[..., None]).swapaxes(-1, -2) - self.centres) * self.axes
-
-    def gaps(self, states: Values) -> tuple[Values, Values]:
-        """By how much (R, N + 1, M) each is kept, and the gradients (R, N + 1, M, n) of that."""
-        offsets = self.offsets(states)
-        distances = length(offsets)
-        return (distances - self.radii) * self.sign, offsets * (self.sign / distances)[
-            ..., None
-        ] @ self.selector
-
-    def curvature(self, states: Values, forces: Values) -> Values:
-        """Σ force·∇²gap, (R, N + 1, n, n)."""
-        offsets = self.offsets(states)
-        distances = length(offsets)[..., None]
-        normals, shares = offsets / distances, self.sign * forces[..., None] / distances
-        bend = (shares * self.axes).sum(-2).diag_embed() - (shares * normals).mT @ normals
-        return self.selector.mT @ bend @ self.selector
-
-    def about(self, origin: Values) -> "Balls":
-        """The same region, for states from which `origin` (R, n) is taken."""
-        return self._replace(
-            centres=self.centres - (self.selector @ origin[:, None, :, None]).swapaxes(-1, -2)
-        )
-
-
 class Limit(NamedTuple):
     """A constraint at one tick."""
 
     region: Any
-    breach: Values
-    """By how much (R, M) the present state is beyond it."""
+    breach: Values = None
+    """By how much (R, M) the present state is beyond it, if that is unsafe."""
     shift: Values = None
     """What to add to the wanted states, so that a pursuer in breach has nothing to linger for."""
 
@@ -112,6 +66,20 @@ class Constraint:
     def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
         """Its limit on a plan from `state`, which is pulled to the states `wanted`; None if it has none."""
         raise NotImplementedError
+
+    def _firm(self, state: Values) -> tuple[Values, Values]:
+        """The scales and the leeway of balls whose places are certain."""
+        return like(state, np.full((1, 1, 1), self._scale)), like(state, np.full((1, 1, 1), MARGIN))
+
+    def _uncertain(self, radii: Values) -> tuple[Values, Values]:
+        """The margins and scales (R, N + 1, B) for forecasts with these radii (R, B, N).
+
+        A wide margin is far ahead, and later plans will know better. So it gives way: it steers the pursuer
+        clear where that costs little, but does not hold it off for good.
+        """
+        xp, radii = namespace(radii), radii.swapaxes(1, 2)
+        margins = xp.nan_to_num(xp.concatenate((0 * radii[:, :1], radii), 1)).clip(0, FAR)
+        return margins, self._scale * (FIRM_MARGIN / margins.clip(min=FIRM_MARGIN)) ** 2
 
     def _eased(self, balls: Balls, state: Values, wanted: Values, radii: Values) -> Limit:
         """The limit of balls whose true `radii` are (R, M). A pursuer in breach is given time to leave."""
@@ -136,8 +104,6 @@ class KeepOut(Constraint):
     def __init__(self, problem: MPCProblem, price: float) -> None:
         super().__init__(problem, price)
         self._half_step = problem.step / 2 * picking(problem.pursuer, problem.pursuer.speed_states, 0)[0].T
-        self._dodging_node = 1 + int(np.abs(self._times[1:] - DODGING_TIME).argmin())
-        self._ramp = (self._times[:, None] / self._times[self._dodging_node]).clip(max=1)
 
     def bodies(self, state: Values, around: Surroundings) -> Bodies | None:
         """What to keep out of, with their distances."""
@@ -146,28 +112,19 @@ class KeepOut(Constraint):
     def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
         if (bodies := self.bodies(state, around)) is None:
             return None
-        xp, paths = namespace(state), bodies.paths.swapaxes(1, 2)
-        known = paths == paths
-        axes = xp.where(known[:, :1], xp.ones_like(paths[:, :1]), like(state, np.array([1.0, 1.0, 0.0])))
-        centres = xp.where(known, paths + like(state, OFF_CENTRE), NOWHERE)
+        centres, axes = _centres(bodies.paths)
         # A straight step between two points this far out does not cut through the ball.
         reach = state @ like(state, self._half_step)
         radii = ((bodies.distances + MARGIN) ** 2 + (reach * reach).sum(-1)[:, None])[:, None] ** 0.5
+        scales, leeway = self._firm(state)
         if bodies.radii is not None:
-            radii = radii + self._margin(bodies.radii.swapaxes(1, 2))
-        balls = Balls(centres, radii, axes, like(state, self._position), 1.0, self._scale)
+            margins, scales = self._uncertain(bodies.radii)
+            radii, leeway = radii + margins, leeway + margins
+        balls = Balls(centres, radii, axes, scales, leeway, like(state, self._position), 1.0)
         return self._eased(balls, state, wanted, bodies.distances)
 
-    def _margin(self, uncertainty: Values) -> Values:
-        """The room (R, N + 1, B) that is left for forecasts with these radii (R, N, B)."""
-        xp = namespace(uncertainty)
-        margin = xp.nan_to_num(xp.concatenate((0 * uncertainty[:, :1], uncertainty), 1))
-        # A radius grows slowly at first. By that alone, each plan would put off making room.
-        return margin.clip(min=margin[:, self._dodging_node, None] * like(margin, self._ramp))
-
-    def _upright(self, paths: Values) -> Values:
-        """To a vehicle on the ground, a body at any height is a pillar."""
-        return paths + like(paths, np.array([0, 0, np.nan])) if self._problem.pursuer.dim == 2 else paths
+    def _upright(self, bodies: Bodies) -> Bodies:
+        return bodies.on_the_ground() if self._problem.pursuer.dim == 2 else bodies
 
 
 class Obstacles(KeepOut):
@@ -178,13 +135,13 @@ class Obstacles(KeepOut):
 
 class Others(KeepOut):
     def bodies(self, state: Values, around: Surroundings) -> Bodies | None:
-        if around.bodies is None or not around.bodies.paths.shape[1]:
+        if around.bodies is None:
             return None
         paths, radii, distances = around.bodies
         if distances is None:
             assert self._problem.avoid
             distances = like(state, np.full((1, paths.shape[1]), self._problem.avoid.distance))
-        return Bodies(self._upright(paths), radii, namespace(state).nan_to_num(distances))
+        return self._upright(Bodies(paths, radii, namespace(state).nan_to_num(distances)))
 
 
 class KeepAway(KeepOut):
@@ -193,7 +150,7 @@ class KeepAway(KeepOut):
             return None
         follow, path = self._problem.follow, chosen(around.seen, around.target[..., :3], math.nan)
         radii = None if around.radius is None else follow.caution * around.radius[:, None]
-        return Bodies(self._upright(path[:, None]), radii, like(state, np.array([[float(follow.keep_away)]])))
+        return self._upright(Bodies(path[:, None], radii, like(state, np.array([[float(follow.keep_away)]]))))
 
 
 class Walls(Constraint):
@@ -208,7 +165,7 @@ class Walls(Constraint):
 
     def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit:
         centres, radii, axes = (like(state, part[None, None]) for part in self._parts)
-        balls = Balls(centres, radii, axes, like(state, self._position), -1.0, self._scale)
+        balls = Balls(centres, radii, axes, *self._firm(state), like(state, self._position), -1.0)
         return self._eased(balls, state, wanted, radii[:, 0] + MARGIN)
 
 
@@ -223,7 +180,77 @@ class SpeedLimit(Constraint):
     def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit:
         centres, radii, axes, selector = (like(state, part) for part in self._parts)
         breach = length(state @ selector[0].T)[:, None] - self._limit - MARGIN
-        return Limit(Balls(centres, radii, axes, selector, -1.0, self._scale), breach)
+        return Limit(Balls(centres, radii, axes, *self._firm(state), selector, -1.0), breach)
+
+
+class Sight(Constraint):
+    def _sought(self, state: Values, around: Surroundings) -> tuple[Values, Values]:
+        """The margins (R, N + 1, 1) around the target's forecast, and their scales: 0 with no target."""
+        margins, scales = self._uncertain(
+            0 * around.target[:, None, 1:, 0] if around.radius is None else around.radius[:, None]
+        )
+        return margins, chosen(around.seen, scales, 0.0)
+
+
+class InImage(Sight):
+    """Keep the target in the camera's image, through the pursuer's own tilts and turns."""
+
+    def __init__(self, problem: MPCProblem, price: float) -> None:
+        super().__init__(problem, price)
+        assert problem.camera
+        narrower = tuple(
+            max(angle - 2 * IMAGE_MARGIN, angle / 2, 0.1) for angle in problem.camera.field_of_view
+        )
+        self._edges = replace(problem.camera, field_of_view=narrower).edges  # type: ignore[arg-type]
+        self._pose = np.vstack((self._position[0], picking(problem.pursuer, ATTITUDE, 0)[0]))
+
+    def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
+        if around.target is None:
+            return None
+        (margins, scales), path, pose = (
+            self._sought(state, around),
+            around.target[..., :3],
+            like(state, self._pose),
+        )
+        if self._problem.faces:
+            # To a target that is not in front, the pursuer should turn: it should not back away to see it.
+            own = state @ pose.T
+            sight = path[:, 0, :2] - own[:, :2]
+            ahead = (sight * direction(own[:, 5])).sum(-1) / length(sight)
+            scales = scales * (2 * ahead - 0.5).clip(0, 1)[:, None, None]
+        poses = namespace(state).concatenate((path, 0 * path), -1)
+        return Limit(Image(poses, margins, scales, pose, like(state, self._edges)))
+
+
+class Unhidden(Sight):
+    """Let no obstacle and no body come between the pursuer and its target."""
+
+    def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
+        xp, paths, sizes = namespace(state), [], []
+        if around.obstacles:
+            paths.append(like(state, around.obstacles.paths.repeat(len(state), 0)))
+            sizes += around.obstacles.distances[0].tolist()
+        if around.bodies:
+            paths.append(around.bodies.paths + 0 * state[:, :1, None, None])
+            sizes += [BODY_RADIUS] * paths[-1].shape[1]
+        if around.target is None or not sizes:
+            return None
+        (centres, axes), (margins, scales) = _centres(xp.concatenate(paths, 1)), self._sought(state, around)
+        apex, radii = around.target[:, :, None, :3], like(state, np.array(sizes))
+        towards = (centres - apex) * axes
+        depths = length(towards)
+        # From inside a ball there is no clear line, so that ball does not count.
+        scales = scales * ((depths - radii) / SHADOW_MARGIN).clip(0, 1)
+        sines = ((radii + SHADOW_MARGIN + margins / 2) / depths).clip(max=0.95)
+        return Limit(Shadows(apex, towards, sines, axes, scales, like(state, self._position[0])))
+
+
+def _centres(paths: Values) -> tuple[Values, Values]:
+    """The centres (R, N + 1, B, 3) and axes of balls on the paths of `Bodies`."""
+    xp, paths = namespace(paths), paths.swapaxes(1, 2)
+    known = paths == paths
+    axes = xp.where(known[:, :1], xp.ones_like(paths[:, :1]), like(paths, np.array([1.0, 1.0, 0.0])))
+    return xp.where(known, paths + like(paths, OFF_CENTRE), NOWHERE), axes
 
 
 def constraints_of(problem: MPCProblem) -> list[Constraint]:
@@ -233,6 +260,8 @@ def constraints_of(problem: MPCProblem) -> list[Constraint]:
         (Obstacles, SOLID, problem.is_constrained),
         (Walls, SOLID, problem.walls_low),
         (SpeedLimit, SPEED, problem.max_speed),
+        (InImage, SIGHT, problem.camera),
+        (Unhidden, SIGHT, problem.camera),
     )
     return [kind(problem, price) for kind, price, given in wanted if given]
 
@@ -245,39 +274,10 @@ def limits(
     found = [limit for each in constraints if (limit := each.at(state, wanted[..., :size], around))]
     if shifts := [limit.shift for limit in found if limit.shift is not None]:
         wanted = xp.concatenate((wanted[..., :size] + sum(shifts), wanted[..., size:]), -1)
-    breaches = xp.concatenate((xp.zeros_like(state[:, :1]), *(limit.breach for limit in found)), 1)
+    breaches = xp.concatenate(
+        (xp.zeros_like(state[:, :1]), *(limit.breach for limit in found if limit.breach is not None)), 1
+    )
     return [limit.region for limit in found], wanted, xp.amax(breaches, 1)
-
-
-class HalfSpaces(NamedTuple):
-    """The nearest constraints, linearised about a plan: spare + rows·(change of state) ≥ 0."""
-
-    spare: Values
-    """Scaled gaps, (R, N + 1, NEAREST). Those of the first node always hold."""
-    rows: Values
-    """(R, N + 1, NEAREST, n)"""
-    which: Values
-    """Their places among all the regions' constraints, (R, N + 1, NEAREST)."""
-
-    @classmethod
-    def about(cls, regions: Sequence[Any], states: Values) -> "HalfSpaces":
-        xp, (count, nodes, size) = namespace(states), states.shape
-        measured = [region.gaps(states) for region in regions]
-        scales = [
-            region.scale
-            for region, (gaps, _) in zip(regions, measured, strict=True)
-            for _ in range(gaps.shape[2])
-        ]
-        if (lacking := NEAREST - len(scales)) > 0:  # these always hold
-            normals = like(states, np.zeros((count, nodes, lacking, size)))
-            measured, scales = [*measured, (normals[..., 0] + NOWHERE, normals)], scales + [1.0] * lacking
-        gaps, normals = (xp.concatenate(part, 2) for part in zip(*measured, strict=True))
-        which = gaps.argsort()[..., :NEAREST]
-        flat = np.arange(0, math.prod(gaps.shape), len(scales)).reshape(count, nodes, 1)
-        flat, later = like(which, flat) + which, like(states, np.sign(np.arange(nodes))[:, None])
-        scale = like(states, np.array(scales))[which] * later
-        spare = gaps.reshape(-1)[flat].clip(max=FAR) * scale + FAR * (1 - later)
-        return cls(spare, normals.reshape(-1, size)[flat] * scale[..., None], which)
 
 
 def picking(vehicle: Vehicle, names: Sequence[str], horizon: int) -> Array:

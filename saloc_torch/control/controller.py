@@ -163,13 +163,23 @@ class Controller:
         problem = self._mpc.problem
         if bodies is not None and not (problem.avoid if bodies.distances is None else problem.is_constrained):
             raise SalocError("To keep clear of bodies, the problem needs the setting avoid.")
+        bodies = bodies if bodies and bodies.paths.shape[1] else None
         if not problem.follow.is_set:
             return target, Surroundings(None, None, None, bodies, self._obstacles)
         with np.errstate(all="ignore"):
-            reference = chosen(seen, problem.follow.place(states, target), target)
-        return reference, Surroundings(
-            target, radius if problem.follow.keep_away else None, seen, bodies, self._obstacles
-        )
+            reference = chosen(seen, self._places(states, target), target)
+        radius = radius if problem.follow.keep_away or problem.camera else None
+        return reference, Surroundings(target, radius, seen, bodies, self._obstacles)
+
+    def _places(self, states: Values, target: Values) -> Values:
+        """The wanted path. To dodge or to see, a pursuer may go round its target, as its last plan did."""
+        problem = self._mpc.problem
+        if not (problem.avoid or problem.camera) or (plan := self._mpc.plan()) is None:
+            return problem.follow.place(states, target)
+        now = states[:, None, :2] - target[:, :1, :2]
+        sides = states[:, None, :2] + (plan[..., :2] - plan[:, :1, :2]) - target[..., :2]
+        sides = namespace(now).where((sides * now).sum(-1)[..., None] > 0, sides, now)  # never through it
+        return problem.follow.place(target[..., :2] + sides, target[:, :, None])[:, :, 0]
 
     def _solve_ahead(
         self,

@@ -9,6 +9,7 @@ from saloc_torch.control.constraints import Surroundings
 from saloc_torch.control.namespace import Values, bearing, chosen, direction, length, like, namespace, wrapped
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.regions import FAR
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY
 
 FACING_TIME = 0.25  # seconds in which a turn to face the target is meant to end
@@ -16,7 +17,7 @@ FASTEST_TURN = 2.5  # rad/s
 NEAREST_FACED = 0.05  # metres; nearer than this, the bearing is mostly noise
 CLOSING_RATE = 2.0  # 1/s at which it is aimed to close its error
 STEADYING_SPEED = 0.2  # m/s; well below it, the vehicle keeps its heading rather than chase noise
-BERTH = 0.08  # metres outside an obstacle that it is aimed
+BERTH = 0.08  # metres outside an obstacle or a body that a pursuer is aimed
 
 
 class Goal:
@@ -40,6 +41,8 @@ class Goal:
         target = around.target
         if self._problem.walls_low:
             reference = self._indoors(reference)
+        if around.bodies:
+            reference = self._round_bodies(state, reference, around.bodies)
         if self._problem.leash:
             reference = self._leashed(state, reference, self._problem.leash)
         nodes, vehicle = reference @ like(state, self._motion), self._problem.pursuer
@@ -69,6 +72,47 @@ class Goal:
         velocities = reference[..., 3:] * (positions == reference[..., :3])
         return namespace(reference).concatenate((positions, velocities), -1)
 
+    def _round_bodies(self, state: Values, reference: Values, bodies: Bodies) -> Values:
+        """The reference, turned about the pursuer to a free bearing, if bodies stand in between.
+
+        Two who walk abreast would else drive the pursuer along, since any way round begins as a loss.
+        """
+        xp, problem = namespace(state), self._problem
+        here = problem.pursuer.in_space(state)[:, None, :3]
+        paths = (bodies.on_the_ground() if problem.pursuer.dim == 2 else bodies).paths[
+            :, :, :: problem.horizon
+        ]
+        radii = problem.avoid.distance if bodies.distances is None and problem.avoid else bodies.distances
+        way, towards = reference[:, :1, :2] - here[..., :2], xp.nan_to_num(paths[:, :, 0] - here)
+        counts = (paths[:, :, 0, 0] == paths[:, :, 0, 0]) & (abs(towards[..., 2]) < radii)
+        # One that crosses the way is taken to be where it will be shortly, so the pursuer goes behind it.
+        drift = xp.nan_to_num(paths[:, :, 1, :2] - paths[:, :, 0, :2]) - (
+            reference[:, -1:, :2] - reference[:, :1, :2]
+        )
+        ahead = direction(bearing(way))
+        closing = (drift * ahead).sum(-1)
+        towards = towards[..., :2] + drift - closing[..., None] * ahead
+        distances, off = length(towards), wrapped(bearing(towards) - bearing(way))
+        widths = xp.arcsin(((radii + BERTH) / distances).clip(max=0.999))
+        counts = counts & (distances < length(way)) & (length(way - towards) > radii)
+        between = counts & (abs(off) < widths)
+        if xp is np and not between.any():
+            return reference
+        turns = wrapped(xp.concatenate((0 * off[:, :1], off - widths - 1e-3, off + widths + 1e-3), 1))
+        barred = (counts[:, None] & (abs(wrapped(turns[..., None] - off[:, None])) < widths[:, None])).any(-1)
+        # The side is chosen by how far it must step aside. That shrinks as it does so; the angle need not.
+        aside = distances * xp.sin(off)
+        sizes = abs(xp.concatenate((0 * off[:, :1], aside - radii, aside + radii), 1))
+        sizes = sizes + FAR * (barred | ~xp.concatenate((between[:, :1] | True, counts, counts), 1))
+        turn = xp.amax(xp.where(sizes == xp.amin(sizes, 1)[:, None], turns, -math.tau), 1)[:, None]
+        shift = direction(bearing(way) + turn) * length(way)[..., None] - way
+        # The way round those who come towards the pursuer moves with them.
+        retreat = ahead * xp.amin(closing * between, 1).clip(max=0)[:, None, None] / self._times[-1]
+        places = reference[..., :2] + shift + like(state, self._times[:, None]) * retreat
+        return xp.concatenate(
+            (places, reference[..., 2:3], reference[..., 3:5] + retreat, reference[..., 5:]), -1
+        )
+
     def _leashed(self, state: Values, reference: Values, leash: float) -> Values:
         """The reference, moved as a whole to start within the leash, sideways and upwards apart."""
         gap = reference[..., :1, :3] - self._problem.pursuer.in_space(state)[..., None, :3]
@@ -86,11 +130,8 @@ class Goal:
         xp = namespace(yaw)
         closing = like(yaw, CLOSING_RATE * np.exp(-CLOSING_RATE * self._times[:, None] / 2))
         course = reference[..., 3:5] + closing * (reference[..., :1, :2] - position)
-        if around.obstacles:
-            discs = like(yaw, _footprints(around.obstacles))
-            course = (
-                _round_obstacles(course, position, reference[..., -1:, :2], discs) if len(discs) else course
-            )
+        if around.obstacles and len(discs := _footprints(around.obstacles)):
+            course = _round_obstacles(course, position, reference[..., -1:, :2], like(yaw, discs))
         if self._problem.faces and around.target is not None:
             sight = around.target[..., :1, :2] - position
             front = sight / length(sight)[..., None]
@@ -114,12 +155,12 @@ def _footprints(obstacles: Bodies) -> Array:
 
 def _round_obstacles(course: Values, position: Values, aim: Values, discs: Values) -> Values:
     """The course, turned along the tangent of the nearest disc that hides the point `aim` (..., 1, 2)."""
-    xp, towards, radii = namespace(course), discs[:, :2] - position, discs[:, 2]
+    xp, towards, radii = namespace(course), discs[..., :2] - position, discs[..., 2]
     distances, way = length(towards), aim - position
     width = xp.arcsin(((radii + BERTH) / distances).clip(max=0.999))
     off = wrapped(bearing(way) - bearing(towards))
     hides = (abs(off) < width) & (length(way) > distances * xp.cos(width))
-    gaps = xp.where(hides & (length(aim - discs[:, :2]) > radii), distances - radii, math.inf)
+    gaps = xp.where(hides & (length(aim - discs[..., :2]) > radii), distances - radii, math.inf)
     nearest = (gaps == xp.amin(gaps, -1)[..., None]) & xp.isfinite(gaps)
     tangent = (direction(bearing(towards) + xp.where(off < 0, -width, width)) * nearest[..., None]).sum(-2)
     return xp.where(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.namespace import Values
+from saloc_torch.control.namespace import Values, like
 from saloc_torch.errors import SalocError, check_positive, check_within
 from saloc_torch.sightings import Others
 
@@ -84,6 +84,10 @@ class Bodies(NamedTuple):
             if others:
                 own[: len(others.names)] = others.paths[:, :1]
         return cls(paths)
+
+    def on_the_ground(self) -> "Bodies":
+        """To a vehicle on the ground, a body at any height is a pillar."""
+        return self._replace(paths=self.paths + like(self.paths, np.array([0, 0, np.nan])))
 
     @classmethod
     def placed(

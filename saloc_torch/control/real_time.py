@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.constraints import MARGIN, NEAREST, HalfSpaces, Surroundings, constraints_of, limits
+from saloc_torch.control.constraints import Surroundings, constraints_of, limits
 from saloc_torch.control.goal import Goal
 from saloc_torch.control.iteration import Iteration, Solver
 from saloc_torch.control.namespace import chosen, wrapped
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.regions import NEAREST, HalfSpaces, best_way, violation
 from saloc_torch.control.vehicles.base import evaluate
+from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.control.vehicles.tracing import compiled
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.sightings import TICK
@@ -20,6 +22,7 @@ from saloc_torch.sightings import TICK
 SOLVERS = ("acados", "torch")
 FREE_YAW = 10.0  # rad; stands for no bound, since the yaw of a plan is kept within a turn of zero
 HELD_ITERATIONS = 3  # steps of a slow loop's solve, whose last plan is long out of date
+AT_BOUND = 1e-4  # N
 SWING_DISTANCE = 3.0  # metres from the reference, now or after coasting, beyond which the yaw would swing
 YAW_DAMPING = 20.0  # position weights for each metre beyond that
 PRESSED_YAW_DAMPING = 5.0  # the same for each unit of force from a constraint
@@ -44,6 +47,9 @@ class RealTimeMPC:
         self._last_yaw, self._whole_turns = np.zeros((rows, 1)), np.zeros((rows, len(self._yaws)))
         self._iteration = Iteration(problem, rows, NEAREST * problem.is_constrained)
         self._start_solver(problem, self._iteration)
+        names = list(problem.pursuer.states)
+        swerves = {"vx", "vy"} <= set(names) and not problem.pursuer.nonholonomic
+        self._motion = np.array([[0, 1], [names.index("vx"), names.index("vy")]]) if swerves else None
         self._damping = Damping(rows)
         self.set_problem(problem)
         self.set_parameters(np.array(problem.pursuer.parameter_values))
@@ -90,7 +96,7 @@ class RealTimeMPC:
                 states = states - trim[:, :size]
             if self.problem.turns:
                 states = self._within_a_turn(states, going)
-            solved = self._solve(states, reference, around, going)
+            solved = self._solve(states, reference, around, going, trim)
             commands = self._iteration.nodes[:, 0, size:]
             if self.problem.turns:
                 commands = commands + self._whole_turns[:, size:]
@@ -176,7 +182,9 @@ class RealTimeMPC:
         self._last_yaw, self._whole_turns = given, (given - yaws) * self._yaws
         return states - self._whole_turns[:, : self._size]
 
-    def _solve(self, states: Array, reference: Array, around: Surroundings, going: Array) -> Array:
+    def _solve(
+        self, states: Array, reference: Array, around: Surroundings, going: Array, trim: Array | None
+    ) -> Array:
         """Move the plans on, and say which rows now have one."""
         iteration, size = self._iteration, self._size
         if np.count_nonzero(self._cold):
@@ -187,18 +195,33 @@ class RealTimeMPC:
         wanted, regions, breach = self._goal(states, reference, around) + self._rest, None, None
         if iteration.bounds.size:
             regions, wanted, breach = limits(self._constraints, states, wanted, around)
+            regions = regions if trim is None else [each.about(trim[:, :size]) for each in regions]
         for _ in range(1 if self.holds is None else HELD_ITERATIONS):
             iteration.wanted[:] = wanted
             if regions is not None:
-                planned = iteration.nodes[..., :size]
-                spare, iteration.rows[:], _ = HalfSpaces.about(regions, planned)
-                iteration.bounds[:] = (iteration.rows @ planned[..., None])[..., 0] - spare
+                self._linearise(regions, around.bodies is not None)
             self._damping.apply(iteration, reference, self.intervals, self.noise)
             going = self.solver.solve(going) if self.holds is None else self._solve_held(going)
-            if breach is not None:
-                crossed = self._damping.review(iteration, going) - MARGIN
-                self.violation = np.where(going, np.maximum(breach, crossed), self.violation)
+            if regions is not None:
+                pressed = self._damping.review(iteration, going)
+                worst = violation(regions, iteration.nodes[..., :size], breach) if pressed else breach
+                self.violation = np.where(going, worst, self.violation)
         return going
+
+    def _linearise(self, regions: Sequence[Any], among_bodies: bool) -> None:
+        """Set the half-spaces about the last plans, or about a better way past bodies that those run into."""
+        iteration, problem = self._iteration, self.problem
+        plans = iteration.nodes[..., : self._size]
+        spare, rows, *_ = HalfSpaces.about(regions, plans)
+        if among_bodies and self._motion is not None and np.count_nonzero(blocked := (spare < 0).any((1, 2))):
+            motion, weight = iteration.states[:, self._motion], problem.state_weights[0]
+            plans = chosen(
+                blocked,
+                best_way(regions, plans, iteration.wanted, motion, problem.times, weight),
+                plans,
+            )
+            spare, rows, *_ = HalfSpaces.about(regions, plans)
+        iteration.rows[:], iteration.bounds[:] = rows, (rows @ plans[..., None])[..., 0] - spare
 
     def _solve_held(self, going: Array) -> Array:
         """acados cannot tie one step's command to the next, and a loop this slow has time for torch."""
@@ -236,6 +259,13 @@ class Damping:
         )
         self.pressed = self.pressed if self.pressed.size else np.zeros((self._rows, *self._weights.shape))
         self._damped = True
+        if problem.is_drone:  # from errors in z and vz at each node, the price of a squared tilt at each step
+            ahead = problem.times[:, None] - problem.times - problem.step / 2
+            shares = np.append(np.diff(problem.times), 1)[:, None] * (ahead > 0) * GRAVITY
+            self._lift_worth = np.stack(
+                (self._weights[0, 2] * ahead * shares, self._weights[0, 5] * shares), 1
+            ).reshape(-1, len(ahead))
+            self._tilts = np.isin(np.arange(self._weights.shape[1]), (size, size + 1))
 
     def apply(self, iteration: Iteration, reference: Array, intervals: Array, noise: Array) -> None:
         """Add the pulls to the iteration's `wanted` nodes and its weights."""
@@ -259,6 +289,8 @@ class Damping:
             if np.count_nonzero(squares > SWING_DISTANCE**2):
                 far = np.maximum(np.sqrt(squares.max(1)) - SWING_DISTANCE, 0)
                 pulls.append(YAW_DAMPING * problem.state_weights[0] * far[:, None, None] * self._yaw)
+        if problem.is_drone and problem.preset != "paper":
+            weights = self._for_saturated_thrust(iteration, weights, pulls)
         if pulls:
             damping = sum(pulls[1:], pulls[0])
             weights = weights + damping
@@ -266,13 +298,31 @@ class Damping:
         if self._damped or weights is not self._weights:
             iteration.weights[:], self._damped = weights, weights is not self._weights
 
-    def review(self, iteration: Iteration, solved: Array) -> Any:
-        """Note how hard the plans press on their half-spaces, and give the furthest (R,) they cross."""
+    def _for_saturated_thrust(self, iteration: Iteration, weights: Array, pulls: list[Array]) -> Array:
+        """A tilt costs lift, by its square. While thrust is at a bound, that far outweighs its weight.
+
+        At the highest thrust, a step that left this out would flip from side to side. At the lowest, the best
+        plan would rock to shed lift, so there a tilt is charged what it would gain.
+        """
+        thrust = iteration.nodes[:, :-1, -1]
+        highest, lowest = (
+            thrust > iteration.high[..., -1] - AT_BOUND,
+            thrust < iteration.low[..., -1] + AT_BOUND,
+        )
+        if not np.count_nonzero(saturated := highest | lowest):
+            return weights
+        errors = (iteration.nodes - iteration.wanted)[..., 2:6:3].reshape(len(thrust), -1)
+        worth = np.pad(saturated, ((0, 0), (0, 1))) * (errors @ self._lift_worth)
+        pulls.append(np.maximum(-worth, 0)[..., None] * self._tilts)
+        return weights + np.maximum(worth, 0)[..., None] * self._tilts
+
+    def review(self, iteration: Iteration, solved: Array) -> bool:
+        """Note how hard the plans press on their half-spaces, and say whether any does."""
         problem, size = self._problem, iteration.states.shape[1]
         lacking = iteration.bounds - (iteration.rows @ iteration.nodes[..., :size, None])[..., 0]
         if not np.count_nonzero(lacking > 0):
             self.pressed[solved] = 0
-            return 0.0
+            return False
         lacking, squares = np.maximum(lacking, 0), iteration.rows * iteration.rows
         scales = np.sqrt(squares.sum(-1)) + 1e-12
         pressed = PRESSED_YAW_DAMPING * (lacking * scales).sum((1, 2))[:, None, None] * self._yaw
@@ -280,4 +330,4 @@ class Damping:
             forces = (lacking * np.sqrt(squares @ self._speeds[:size])).sum(2, keepdims=True)
             pressed = pressed + forces / (2 * problem.step * problem.max_speed) * self._speeds
         self.pressed[solved] = pressed[solved]
-        return (lacking / scales).max((1, 2))
+        return True

@@ -91,24 +91,19 @@ def test_with_no_feasible_plan_solid_things_come_first_and_the_violation_is_told
     )
 
 
-def test_the_margin_grows_with_the_radius_and_caution_scales_it(straight):
-    target, radius = straight((0, 0, 1))(0), 0.05 * np.arange(1, 11)
-    state = np.array([-0.7, 0, 1, 0, 0, 0, 0, 0, 0.0])
-    for caution, furthest in ((1, 0.6 + 0.5), (0.5, 0.6 + 0.25), (0, 0.7 - MARGIN)):
-        mpc = AcadosMPC(MPCProblem(follow={"distance": 0.7, "keep_away": 0.6, "caution": caution}))
+def test_a_narrow_margin_is_kept_whole_and_a_wide_one_gives_way(straight):
+    def room(radius, caution=1):
+        mpc = AcadosMPC(MPCProblem(follow={"distance": 0.6, "keep_away": 0.6, "caution": caution}))
+        target, state = straight((0, 0, 1))(0), np.array([-0.63, 0, 1, 0, 0, 0, 0, 0, 0.0])
         for _ in range(10):
-            mpc.command(state, mpc.problem.follow.place(state, target), target, radius)
-        assert -mpc.plan()[-1, 0] == pytest.approx(furthest + MARGIN, abs=0.02)
+            mpc.command(
+                state, mpc.problem.follow.place(state, target), target, radius * np.arange(1, 11) / 10
+            )
+        assert mpc.violation == 0
+        return -mpc.plan()[-1, 0] - 0.6 - MARGIN
 
-
-def test_it_keeps_room_now_for_a_radius_that_grows_only_later(straight):
-    problem = MPCProblem(preset="agile", follow={"distance": 0.6, "keep_away": 0.6})
-    target, radius = straight((0, 0, 1))(0), np.where(np.arange(10) < 5, 0, 0.3)
-    mpc, state = AcadosMPC(problem), np.array([-0.7, 0, 1, 0, 0, 0, 0, 0, 0.0])
-    for _ in range(200):
-        command = mpc.command(state, problem.follow.place(state, target), target, radius)
-        state = np.array(problem.model.step(state, command, 0.02))
-    assert -state[0] > 0.7  # by the radius alone, it closes to 0.67 m
+    assert [room(0.1), room(0.1, 0.5), room(0.1, 0)] == pytest.approx([0.1, 0.05, 0], abs=0.01)
+    assert 0.15 < room(0.5) < 0.35
 
 
 def test_a_plan_round_a_pillar_is_the_one_that_ipopt_finds_with_hard_constraints(straight):

@@ -151,3 +151,11 @@ def test_the_plan_keeps_to_a_least_thrust(chase, straight, solver):
     assert np.diff(mpc.plan()[:, 5]).min() / 0.1 == pytest.approx(0.15 / 0.028 - 9.81, abs=1e-3)
     with pytest.raises(SalocError, match="no way down"):
         MPCProblem(min_thrust=0.3)
+
+
+@pytest.mark.parametrize("climb", [1.3, 3, -3])
+def test_agile_does_not_rock_while_its_thrust_is_at_a_bound(chase, straight, climb):
+    problem = MPCProblem(preset="agile", max_thrust=0.37, min_thrust=0.2)
+    run = chase(problem, straight((0, 0, 0), (0.3, 0, climb)), (0, 0, 0), 2)
+    assert np.isclose(run.commands[:, 3], 0.37 if climb > 0 else 0.2, atol=1e-4).sum() > 15
+    assert np.abs(np.diff(run.commands[:, :2], axis=0)).sum() < 6  # undamped, it is 24 or more

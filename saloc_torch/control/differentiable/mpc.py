@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from saloc_torch.arrays import Array
-from saloc_torch.control.constraints import MARGIN, Surroundings, constraints_of, limits
+from saloc_torch.control.constraints import Surroundings, constraints_of, limits
 from saloc_torch.control.differentiable.implicit import TOLERANCES, Solve
 from saloc_torch.control.differentiable.penalty import by_row
 from saloc_torch.control.differentiable.shooting import node_weights
 from saloc_torch.control.goal import Goal
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.regions import violation
 from saloc_torch.control.vehicles.crazyflie import DroneModel
 from saloc_torch.errors import SalocError, check_count, check_positive
 
@@ -138,8 +139,7 @@ class DifferentiableMPC(nn.Module):
                 state, reference, around, guess, last, factors, state.shape[:1]
             )
         with torch.no_grad():
-            crossed = [-each.gaps(plan.states.to(breach))[0][:, 1:].amin((1, 2)) - MARGIN for each in regions]
-            return plan, torch.stack((breach, *crossed)).amax(0).to(state)
+            return plan, violation(regions, plan.states.to(breach), breach).to(state)
 
     def _solve(
         self,

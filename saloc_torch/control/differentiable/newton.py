@@ -22,7 +22,7 @@ def minimise(
     if problem.regions and guess is None:
         for share in SOFTER:
             softer = replace(
-                problem, regions=[each._replace(scale=share * each.scale) for each in problem.regions]
+                problem, regions=[each._replace(scales=share * each.scales) for each in problem.regions]
             )
             guess = problem.commands(_iterate(softer, guess, SOFTER_TOLERANCE, SOFTER_ITERATIONS)[0])
     return _iterate(problem, guess, tolerance, max_iterations)
