@@ -11,6 +11,7 @@ from saloc_torch.cli import doctor
 from saloc_torch.cli.main import COMMANDS
 
 
+@pytest.mark.slow
 def test_no_help_imports_torch():
     program = f"""
 import contextlib, sys
@@ -127,6 +128,7 @@ def test_forecast_names_a_gap_and_scores_nothing_across_it(saloc, track_file):
     assert json.loads(output)["forecasts"] == 2 * 51 and "gap" in errors.lower()
 
 
+@pytest.mark.slow
 def test_a_run_says_how_to_see_it_and_can_be_animated(saloc, tmp_path):
     code, output, _ = saloc("run", "--duration", 1)
     (folder,) = (tmp_path / "runs").iterdir()
@@ -135,6 +137,7 @@ def test_a_run_says_how_to_see_it_and_can_be_animated(saloc, tmp_path):
     assert Image.open(folder / "chase.gif").n_frames == 10
 
 
+@pytest.mark.slow
 def test_doctor_passes_here_and_says_how_to_mend(saloc, monkeypatch):
     assert saloc("doctor")[0] == 0
     monkeypatch.setenv("CC", "no-such-compiler")

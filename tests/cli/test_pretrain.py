@@ -30,12 +30,14 @@ def test_a_moment_sees_only_its_past_and_is_labelled_by_its_future():
     assert past.max() == 0
 
 
+@pytest.mark.slow
 def test_training_from_scratch_lowers_the_error(saloc):
     code, out, _ = saloc("pretrain", "--steps", 8, "--out", "new")
     assert (code, "validation error fell" in out) == (0, True)
     assert "already holds a pretraining" in saloc("pretrain", "--out", "new")[2]
 
 
+@pytest.mark.slow
 def test_a_network_tuned_on_a_labs_motion_is_a_method_wherever_it_is_moved(saloc):
     t = np.arange(0, 12, 0.02)
     Path("lab").mkdir()

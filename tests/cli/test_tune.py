@@ -43,6 +43,7 @@ def logged(folder, tag):
     return [event.value for event in EventAccumulator(folder).Reload().Scalars(tag)]
 
 
+@pytest.mark.slow
 def test_leaves_logs_and_a_better_method_that_run_takes(tmp_path, capsys):
     assert tune("--epochs 2 --out a") == 0
     losses, etas = logged("a", "val_loss"), logged("a", "parameters/eta")
@@ -64,6 +65,7 @@ def test_the_printed_command_works_for_a_class_of_the_user(tmp_path, capsys):
     assert make_predictor(method).frequencies.shape[-1] == 4
 
 
+@pytest.mark.slow
 def test_an_interrupted_tuning_resumes_to_the_same_result(monkeypatch, capsys):
     assert tune("--epochs 2 --out whole") == 0
     with monkeypatch.context() as patch:
@@ -126,6 +128,7 @@ def test_bad_input_gets_one_line_and_writes_nothing(tmp_path, capsys, flags, mes
     assert not (tmp_path / "a").exists()
 
 
+@pytest.mark.slow
 def test_the_tracking_loss_leaves_harder_weights_that_run_takes(capsys):
     what = "--loss tracking --method kalman-ca --scenarios track.csv --spread.noise 0.01 --mpc.soften-at 0.02"
     how = "--clip 2 --window 1 --batches 1 --batch-size 3 --epochs 1 --learning-rate 0.5"

@@ -56,6 +56,7 @@ def size_in_inches(pdf):
     ]
 
 
+@pytest.mark.slow
 def test_bands_end_at_the_tables_intervals_and_bars_show_them(study, runs):
     with paper_style():
         curves, (bars,) = (
@@ -81,6 +82,7 @@ def test_an_interval_that_holds_zero_is_drawn_through_zero_though_every_seed_is_
     assert bottom > 0 if log else bottom < low
 
 
+@pytest.mark.slow
 def test_paths_side_by_side_have_one_scale_and_are_whole(runs):
     near, far = (seeds[0] for seeds in runs.values())
     trace = far.tables["trace"] | {"pursuer_x": 10 * far.tables["trace"]["pursuer_x"] + 3}
@@ -95,6 +97,7 @@ def test_paths_side_by_side_have_one_scale_and_are_whole(runs):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [COLUMN_WIDTH, PAGE_WIDTH])
 def test_type_is_readable_and_long_names_stay_on_the_page(study, runs, width):
     first = {method: seeds[0] for method, seeds in runs.items()}
@@ -113,6 +116,7 @@ def test_type_is_readable_and_long_names_stay_on_the_page(study, runs, width):
             assert any(LONG_NAME in text.get_text().replace("\n", "") for text in texts)
 
 
+@pytest.mark.slow
 def test_a_report_for_a_column_goes_to_its_own_folder_with_captions(saloc, study, tmp_path):
     before = {path: path.read_bytes() for path in study.folder.rglob("*") if path.is_file()}
     assert saloc("report", study.folder, "--width", "column", "--out", "paper/study")[0] == 0
@@ -130,18 +134,21 @@ def test_a_report_for_a_column_goes_to_its_own_folder_with_captions(saloc, study
     assert "3 seeds with its 95% Student-t" in page and r"3 seeds with its 95\% Student" in table
 
 
+@pytest.mark.slow
 def test_a_run_takes_any_width_in_inches(saloc, runs, tmp_path):
     assert saloc("report", runs["paper"][0].folder, "--width", 5.5, "--out", "paper")[0] == 0
     assert size_in_inches(tmp_path / "paper/run.pdf")[0] == pytest.approx(5.5)
     assert r"tracking\_error" in (tmp_path / "paper/summary.tex").read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", ["colum", "0", "88", "nan"])
 def test_a_bad_width_names_the_choices(saloc, study, width):
     code, _, errors = saloc("report", study.folder, "--width", width)
     assert code == 2 and "column, page, or 3 to 12 inches" in errors
 
 
+@pytest.mark.slow
 def test_the_report_of_other_results_is_not_replaced(saloc, study, runs):
     code, _, errors = saloc("report", runs["paper"][0].folder, "--out", study.folder)
     assert code == 2 and "holds other results" in errors

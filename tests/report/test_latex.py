@@ -67,6 +67,7 @@ def test_a_table_that_is_split_keeps_every_cell_once(width):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+@pytest.mark.slow
 def test_tables_compile_and_fit(tmp_path):
     floats = [as_latex(table, f"{table.numbers}-{width}", width) for table in TABLES for width in (3.4, 7)]
     (tmp_path / "paper.tex").write_text(DOCUMENT % "Text.\\clearpage\n".join(floats), encoding="utf-8")
