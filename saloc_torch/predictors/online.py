@@ -50,11 +50,14 @@ class OnlineModule(nn.Module):
     _compiled_ticks: Tensor  # a graph counts here, since it would be compiled again for each value of an int
     _was_compiled = _ticks_differ = _samplings_differ = False
     has_drawn = _foreign = False
+    reads_context = False
+    """Whether it may use the pursuer's state. Any class of a user's is taken to."""
     _one_clock = False  # whether it must be shown streams that agree on `ticks` and `sampling`
     _stacked: tuple[str, ...] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        cls.reads_context |= not cls.__module__.startswith("saloc_torch.")
         if not cls.__module__.startswith("saloc_torch.") and TICK_METHODS & vars(cls).keys():
             cls._foreign = True
             cls._one_clock, cls.learned = "branches" not in vars(cls), vars(cls).get("learned")

@@ -198,8 +198,8 @@ class Forecaster:
             if streams[row].opening:
                 self._open(row, own[0].position)
             state["time"][row] = own[-1].time
-        contexts = None
-        if pursuers is not None and not all(map(math.isnan, pursuers[:, 0].tolist())):
+        contexts, is_read = None, any(module.reads_context for module in predictor._tree)
+        if is_read and pursuers is not None and not all(map(math.isnan, pursuers[:, 0].tolist())):
             contexts = pursuers.copy()
             contexts[:, :3] -= self.sensing.offset + state["shift"]
 

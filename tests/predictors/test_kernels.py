@@ -15,6 +15,8 @@ USED = {
         "filters.scaled_imm",
         "regression.motion_features",
         "regression.recall",
+        "regression.bank",
+        "filters.wiener",
         "mixers.relative_hedge",
         "mixers.no_regret",
         "radius",

@@ -15,7 +15,7 @@ typedef struct {
     Field set_cost, set_constraint, set_output, get_output;
     int (*set_parameters)(void *capsule, int stage, double *values, int count);
     int (*solve)(void *capsule);
-    double *state, *nodes, *wanted, *weights, *low, *high, *model, *normals, *bounds, *slacks;
+    double *state, *nodes, *wanted, *weights, *low, *high, *model, *normals, *bounds, *slacks, *sent;
     bool *going;
 } Batch;
 
@@ -32,18 +32,23 @@ static void move_plan(const Batch *b, long row, Field move) {
     }
 }
 
-/* Whether `size` numbers of a row differ from those of the row that the solver holds, if it holds one. */
-static bool differs(const double *values, long size, long row, long held) {
-    return held < 0 || memcmp(values + row * size, values + held * size, size * sizeof(double));
+/* Whether these numbers differ from those that the solver was last sent, which they then replace. */
+static bool renews(const double *values, long size, double **sent) {
+    bool differ = memcmp(values, *sent, size * sizeof(double));
+    if (differ) memcpy(*sent, values, size * sizeof(double));
+    *sent += size;
+    return differ;
 }
 
-/* Rows mostly share their weights, model and bounds, and new weights make acados factorise again. */
-static void send_problem(const Batch *b, long row, long held) {
+/* Rows and ticks mostly share their weights, model and bounds, and new weights make acados factorise again. */
+static void send_problem(const Batch *b, long row) {
     long width = b->states + b->commands, normals = b->half_spaces * b->states, nodes = b->horizon + 1;
     long count = b->parameters + normals + b->half_spaces, commands = b->horizon * b->commands;
-    bool new_weights = differs(b->weights, nodes * width, row, held);
-    bool new_model = count && (b->half_spaces || differs(b->model, b->parameters, row, held));
-    bool new_bounds = differs(b->low, commands, row, held) || differs(b->high, commands, row, held);
+    double *sent = b->sent;
+    bool new_weights = renews(b->weights + row * nodes * width, nodes * width, &sent);
+    bool new_model = renews(b->model + row * b->parameters, b->parameters, &sent) || b->half_spaces;
+    bool new_bounds = renews(b->low + row * commands, commands, &sent);
+    new_bounds |= renews(b->high + row * commands, commands, &sent);
     double matrix[width * width], values[count + 1];
     memcpy(values, b->model + row * b->parameters, b->parameters * sizeof(double));
     b->set_constraint(b->config, b->dims, b->inputs, 0, "lbx", b->state + row * b->states);
@@ -70,10 +75,9 @@ static void send_problem(const Batch *b, long row, long held) {
 /* Solves the rows from `first` on that are going. Gives the first that fails, or else the number of rows. */
 int solve_rows(const Batch *b, int first) {
     long size = (b->horizon + 1) * (b->states + b->commands);
-    for (long row = first, held = -1; row < b->rows; row++) {
+    for (long row = first; row < b->rows; row++) {
         if (!b->going[row]) continue;
-        send_problem(b, row, held);
-        held = row;
+        send_problem(b, row);
         move_plan(b, row, b->set_output);
         if (b->solve(b->capsule)) return row;
         move_plan(b, row, b->get_output);

@@ -64,7 +64,7 @@ class Binding:
 
 
 class _Batch(ctypes.Structure):
-    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 22))
+    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 23))
 
 
 class WheelBinding(Binding):
@@ -89,6 +89,9 @@ class WheelBinding(Binding):
             *(getattr(self._acados, f"ocp_nlp_{name}") for name in fields),
             *map(function, ("update_params", "solve")),
         ]
+        self._sent = np.full(
+            sum(part[0].size for part in (it.weights, it.parameters, it.low, it.high)), np.nan
+        )
         arrays = (
             it.states,
             it.nodes,
@@ -100,6 +103,7 @@ class WheelBinding(Binding):
             it.rows,
             it.bounds,
             it.slacks,
+            self._sent,
             self._going,
         )
         self._batch = batch = _Batch(

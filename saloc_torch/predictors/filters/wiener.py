@@ -14,6 +14,7 @@ from saloc_torch.predictors.filters.kalman import constant
 from saloc_torch.predictors.filters.spectra import HISTORY, wiener_bank
 from saloc_torch.predictors.filters.velocities import spaced_lags
 from saloc_torch.predictors.history import filled, pushed, running_share
+from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import TINY
 
 SPECTRA = 512
@@ -31,6 +32,7 @@ UNIT_MEMORY = 2.0  # seconds over which the usual error is averaged
 MOST_BEHIND = 40.0  # in log weight; weights that underflow to subnormal numbers are very slow to multiply
 MOST_EARLY_TAPS = 128
 _EARLY_TAPS: dict[tuple[Any, ...], Tensor] = {}
+KERNEL = Kernel(globals())
 
 
 class FilterTable(nn.Module):
@@ -147,14 +149,19 @@ class WienerBank(Predictor):
         )
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        past, here, span = pushed(self.past, position), position.unsqueeze(1), self.sampling.span
-        relative = (past - here).mT
+        span = self.sampling.span
         if some(due := (span > 0) & ((self.ticks % self._round_ticks < span) | (self.ticks < self.stride))):
+            relative = (pushed(self.past, position) - position.unsqueeze(1)).mT
             table, seen = self._filters()
             for cohort in cohorts(table, among=due & (seen > 0)):
                 with self.only(cohort, self) as rows:
                     self._reweigh(relative[rows])
-        self.keep(past=past, ahead=here + (relative.unsqueeze(2) @ self.blend).squeeze(2).mT)
+        if not KERNEL.took_tick(self, position=position):
+            self._filter_in_torch(position)
+
+    def _filter_in_torch(self, position: Tensor) -> None:
+        past, here = pushed(self.past, position), position.unsqueeze(1)
+        self.keep(past=past, ahead=here + ((past - here).mT.unsqueeze(2) @ self.blend).squeeze(2).mT)
 
     def forecast(self) -> Tensor:
         return self.ahead

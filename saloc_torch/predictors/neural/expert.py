@@ -82,6 +82,7 @@ class NeuralExpert(NetworkLearner):
         )
         self.history, self.least_speed = history, least_speed
         self._inputs = None if inputs is None else Inputs(inputs, history + 1, self.dim)
+        self.reads_context |= self._inputs is not None
         ages = [self.stride * (k + 1) for k in range(self.horizon)]
         ages += [ages[-1] + round(memory / self.dt * (k + 1) / replay) for k in range(replay)]
         self._path_length = ages[-1] + history * self.stride + 1

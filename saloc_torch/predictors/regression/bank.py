@@ -9,13 +9,15 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.clocks import chosen, cohorts
+from saloc_torch.predictors.clocks import PerStream, chosen, cohorts
 from saloc_torch.predictors.history import filled, pushed
+from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.regression.motion_features import MotionFeatures
 from saloc_torch.predictors.regression.ridge import Regression
 
 REFIT_INTERVAL = 0.2  # seconds
 KINEMATIC, SPECTRAL, NEURAL = range(3)
+KERNEL = Kernel(globals())
 
 
 @dataclass(frozen=True)
@@ -98,20 +100,23 @@ class RidgeBank(Predictor):
                 bases[each].index_select(1, self.motion.leads).mT for each in (NEURAL, SPECTRAL)
             )
             features = torch.cat((features, neural - position.unsqueeze(-1), spectral - neural), dim=2)
-        # An interpolated tick has seen the next sample, and would teach a foresight that no sample has.
-        sampled = self.sampling.span > 0
-        taught = features if sampled is True else chosen(sampled, features, torch.zeros_like(features))
-        self.keep(
-            unlabelled=pushed(self.unlabelled, torch.cat((taught, *(each.mT for each in bases)), dim=2))
-        )
         labelled = self.ticks - self.label_delay
         for cohort in cohorts(among=(labelled >= 0) & ((labelled + 1) % self.refit_ticks == 0)):
             with self.only(cohort, self, self.motion, *self.regressions):
                 self._refit()
-        corrections = (features.unsqueeze(2) @ self.weights).view(len(position), self.dim, -1, self.horizon)
-        plain = torch.stack(bases, dim=1)
+        # An interpolated tick has seen the next sample, and would teach a foresight that no sample has.
+        plain, sampled = torch.stack(bases, dim=1), self.sampling.span > 0
+        if not KERNEL.took_tick(self, features=features, plain=plain, sampled=sampled):
+            self._correct_in_torch(features, plain, sampled)
+
+    def _correct_in_torch(self, features: Tensor, plain: Tensor, sampled: PerStream) -> None:
+        taught = chosen(sampled, features, torch.zeros_like(features))
+        corrections = (features.unsqueeze(2) @ self.weights).view(len(plain), self.dim, -1, self.horizon)
         corrected = plain.index_select(1, self.bases) + corrections.permute(0, 2, 3, 1)
-        self.keep(forecasts=torch.cat((plain, corrected), dim=1))
+        self.keep(
+            unlabelled=pushed(self.unlabelled, torch.cat((taught, *plain.mT.unbind(1)), dim=2)),
+            forecasts=torch.cat((plain, corrected), dim=1),
+        )
 
     def member_forecasts(self) -> Tensor:
         return self.forecasts
@@ -128,8 +133,8 @@ class RidgeBank(Predictor):
         return Regression(ridges, member.memory, member.per_axis, self.dim, self.dt, self.step, self.horizon)
 
     def _refit(self) -> None:
-        """Learn the samples whose labels have all arrived."""
-        samples = self.unlabelled[:, : self.refit_ticks].transpose(1, 2)
+        """Learn the samples whose labels have all arrived. This tick's is not among `unlabelled` yet."""
+        samples = self.unlabelled[:, 1 : 1 + self.refit_ticks].transpose(1, 2)
         features, *bases = samples.split((self.inputs, *[self.horizon] * len(self._bases)), dim=-1)
         happened = self.motion.past[:, self.label_ticks].permute(0, 3, 1, 2)
         fitted = [

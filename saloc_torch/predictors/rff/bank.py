@@ -144,6 +144,7 @@ class RFF(Predictor):
         self.register_buffer("histories", torch.tensor(histories), persistent=False)
         self.register_buffer("slot_ticks", self._slot_ticks(slot, learner), persistent=False)
         small = (self.dim + 5) * (shape[3] + 3 * (self.history + self.horizon)) <= KERNEL_STACK
+        self.reads_context |= self._inputs is not None
         self._kernel_inputs = (
             shape[2] if small and not self._inputs and self.spacing_ticks == self.stride else None
         )
