@@ -8,7 +8,6 @@ import time
 import numpy as np
 import pytest
 import torch
-from fly_rig import rush
 
 from saloc_torch.flight.client import FlightController
 from saloc_torch.flight.guardian.signals import ECHO
@@ -56,13 +55,12 @@ def test_a_fault_of_the_drone_lands_it(world, fault, reason, speed):
     assert_came_down_nearby(drone, outcome, speed)
 
 
-@pytest.mark.parametrize("phase", [0.004, 0.1])
-def test_a_blinded_lighthouse_deck_is_noticed_within_half_a_second(world, phase):
+def test_a_blinded_lighthouse_deck_is_noticed_within_half_a_second(world):
     """The deck's status is judged over windows of 0.2 s, so the worst moment is just after one begins."""
     drone, blinded = world.add_drone(True, mass_error=0.15, latency=0.04), []
 
     def blind():
-        if not blinded and "Tracking." in world.times and round(world.now() - phase, 3) * 1000 % 200 < 1:
+        if not blinded and "Tracking." in world.times and drone.body.milliseconds % 200 == 4:
             blinded.append(world.now())
             drone.body.suffer("diverge")
 
@@ -70,23 +68,17 @@ def test_a_blinded_lighthouse_deck_is_noticed_within_half_a_second(world, phase)
     outcome = world.fly(drone, duration=10)
     reason = "The pursuer's Lighthouse deck sees no base station."
     assert outcome.ending == ("aborted", reason)
-    assert 0.2 < outcome.times[f"{reason} Holding."] - blinded[0] < 0.5
+    assert 0.4 < outcome.times[f"{reason} Holding."] - blinded[0] < 0.5
     drone.assert_landed(BLIND_LANDING)
 
 
 def test_a_flow_deck_is_believed_at_three_metres_until_it_is_blinded(world):
     drone = awkward(world, deck="flow")
     world.after("Tracking.", 0.5, lambda: drone.body.suffer("diverge"))
-    high = rush((0, 0, 3), (0.1, 0, 3), 0.1)
-    outcome = world.fly(
-        drone, scenario=np.vstack([high, (9, 0.1, 0, 3)]), duration=8, safety={"fence_high": (2, 2, 3.5)}
-    )
-    assert (
-        outcome.tables["flight"]["pursuer_variance"][
-            : round(outcome.started - outcome.times["Arming."]) * 50
-        ].max()
-        > 0.01
-    )
+    hover = np.array([[time, 0, 0, 3] for time in range(9)])
+    outcome = world.fly(drone, method="hold", scenario=hover, duration=8, safety={"fence_high": (2, 2, 3.5)})
+    flight = outcome.tables["flight"]
+    assert flight["pursuer_variance"][flight["t"] < outcome.started - outcome.times["Arming."]].max() > 0.01
     assert outcome.ending == ("aborted", "The pursuer's position estimate is diverging.")
     assert drone.rows[-1].z == 0 and drone.rows[-1].thrust < 1e-3
 
