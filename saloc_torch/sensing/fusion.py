@@ -30,6 +30,7 @@ POOR = 4.0  # a sighting with this many times the best variance only informs the
 JERKS = np.geomspace(1e-2, 1e4, 7)  # m²/s⁵: the filters' process noises
 JERK_MEMORY, BLEND_MEMORY = 3.0, 30.0  # seconds
 DOUBT = 3.0  # scores' worth of belief, at first, that teammates' sightings are of no use
+FEW_SCORES = 50
 IMPLAUSIBLE = 100.0  # a squared Mahalanobis distance
 
 
@@ -64,7 +65,9 @@ class FusingForecaster(Forecaster):
         """Note teammates' sightings. No more are waited for from before `until`."""
         if samples and row not in self._team.fusions:
             self._team.engage(self, row).doubt = DOUBT
-            source = self._own.forecaster if row in self._own.fusions else self
+            source = (
+                self._own.forecaster if row in self._own.fusions and not self.predictor.scale_free else self
+            )
             if (
                 source
                 and self._team.forecaster
@@ -139,7 +142,7 @@ class Layer:
             shared = {id(each): each for each in (*predictor.parameters(), *predictor.buffers())}
             self.forecaster = Forecaster(copy.deepcopy(predictor, shared), first._bridges)
             self.forecaster.select(range(rows), new=rows)
-        self.fusions[row] = Fusion(predictor.step, predictor.horizon)
+        self.fusions[row] = Fusion(predictor)
         return self.fusions[row]
 
     def learn(self, times: Array | float, pursuers: Array | None, most_ticks: float) -> None:
@@ -170,7 +173,12 @@ class Layer:
 class Fusion:
     """For one body: what its second stream is fed, and how much that stream's forecast counts."""
 
-    def __init__(self, step: float, horizon: int) -> None:
+    def __init__(self, predictor: Predictor) -> None:
+        step, horizon = predictor.step, predictor.horizon
+        # A predictor that measures the noise itself takes it to be alike in all directions. So its second
+        # stream gets the steps across the poorest direction alone, and the first answers for that one.
+        self._withholds, self._withheld = predictor.scale_free, np.zeros(3)
+        self._filtered: Array | None = None
         self.arrived: list[Sample] = []
         self.late, self.doubt, self._scores = 0, 0.0, np.zeros((horizon + 1, 1))
         self.until: float | None = None
@@ -205,22 +213,25 @@ class Fusion:
             group, waiting[:count], self._settled = waiting[:count], [], waiting[count - 1].time
             if sample := self._merged(group):
                 samples.append(sample)
-                self._score(sample)
         return samples
 
     def blended(self, now: float, prompt: Array, fused: Array) -> tuple[Array, Array]:
         """The path (horizon + 1, 3) between these two, and the second's share at each lead."""
-        apart = fused - prompt
+        apart = fused + self._withheld - prompt
         if not self._issued or now >= self._issued[-1][0] + self._step - 1e-6:
             self._issued.append((now, prompt.copy(), apart))
             while now - self._issued[0][0] > self._leads[-1] + 2 * LATEST:
                 self._issued.popleft()
         gained, moved = self._sums
         # Long forecasts are scored late, and until then go by the short ones.
-        overall = np.divide(gained.sum(0), moved.sum(0), out=np.ones(2), where=moved.sum(0) > 0)
+        at_first = np.array([1.0, not self._withholds])
+        overall = np.divide(gained.sum(0), moved.sum(0), out=at_first, where=moved.sum(0) > 0)
         shares = np.divide(gained, moved, out=overall * np.ones_like(moved), where=moved > 0).clip(0, 1)
         if self.doubt:
             shares *= self._scores / (self._scores + self.doubt)
+        else:  # few scores tell which stream is better, but not yet how to mix them
+            better = overall > 0.5
+            shares = better + (shares - better) * self._scores / (self._scores + FEW_SCORES)
         return prompt + np.einsum("lk,kij,lj->li", shares, self._directions, apart), shares[:, 0]
 
     def forget_scores(self) -> None:
@@ -240,7 +251,7 @@ class Fusion:
         covariance = np.linalg.inv(informations.sum(0))
         position = positions[0] + covariance @ np.einsum("nij,nj->i", informations, positions - positions[0])
         variances, axes = np.linalg.eigh(covariance)
-        position = self._filter.update(time, position, covariance, covariance - variances[0] * EYE)
+        filtered = self._filter.update(time, position, covariance, covariance - variances[0] * EYE)
         self._variances.append((time, variances[0]))
         if variances[0] > POOR * min(_recent(self._variances, time)):
             return None
@@ -248,7 +259,11 @@ class Fusion:
         own = (variances, axes) if view is None else np.linalg.eigh(view)
         poorest = np.outer(own[1][:, 2], own[1][:, 2]) * (own[0][2] > UNLIKE * own[0][1])
         self._directions = np.stack((EYE - poorest, poorest))
-        return Sample(time, position)
+        self._score(Sample(time, position))  # the filtered one would side with the stream that it feeds
+        if self._withholds and view is None and self._filtered is not None:
+            self._withheld = self._withheld + poorest @ (filtered - self._filtered)
+        self._filtered = filtered
+        return Sample(time, filtered - self._withheld)
 
     def _score(self, truth: Sample) -> None:
         """Learn the second stream's share from the forecasts that were issued for this sample."""

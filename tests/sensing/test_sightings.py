@@ -10,6 +10,7 @@ import pytest
 from saloc_torch import DroneModel, Predictor, SalocError, Tracker, make_predictor, run
 
 LEADS = 0.1 * np.arange(1, 11)
+EVERY_WAY = np.eye(3)
 pytestmark = pytest.mark.filterwarnings("ignore:The target's sightings have stopped")
 
 
@@ -27,7 +28,7 @@ def sensor(truth, times, noise=0.0, delay=0.0, covariance=None):
     return [(time + delay, time, at, covariance) for time, at in zip(times, positions, strict=True)]
 
 
-def errors(tracker, truth, sightings, end, start=0.0):
+def errors(tracker, truth, sightings, end, start=0.0, along=EVERY_WAY):
     """How far out (ticks, leads) each forecast was."""
     waiting, found = sorted(sightings, key=lambda each: each[0])[::-1], []
     for now in np.arange(round(50 * start), round(50 * end)) / 50:
@@ -35,7 +36,7 @@ def errors(tracker, truth, sightings, end, start=0.0):
             _, stamp, position, covariance = waiting.pop()
             tracker.observe(stamp, position, covariance=covariance)
         if (forecast := tracker.predict(now)) is not None:
-            found.append(np.linalg.norm(forecast - truth(now + LEADS), axis=1))
+            found.append(np.linalg.norm((forecast - truth(now + LEADS)) @ along, axis=1))
     return np.array(found)
 
 
@@ -109,6 +110,31 @@ def test_uneven_stamps_that_are_true_are_left_alone():
     times = np.random.default_rng(1).exponential(0.01, 300).cumsum()
     tracker = Tracker({"name": "kalman-cv", "damping": 0})
     assert errors(tracker, walk, sensor(walk, times), 2.5)[50:].max() < 1e-3
+
+
+@pytest.mark.parametrize("noise", [0.004, 0.1])
+def test_two_sensors_are_no_worse_than_the_better(noise):
+    prompt = sensor(loops, np.arange(0, 5, 0.02), noise, covariance=noise**2)
+    late = sensor(loops, np.arange(0.007, 5, 0.02), delay=0.15, covariance=0)
+    trackers = [Tracker("scaled-imm") for _ in range(3)]
+    both, *alone = (
+        errors(tracker, loops, each, 5)[-150:].mean()
+        for tracker, each in zip(trackers, (prompt + late, prompt, late), strict=True)
+    )
+    assert both < 1.02 * min(alone)
+    assert trackers[0].dropped["late"] < 10
+
+
+def test_a_covariance_is_used_by_direction():
+    sight, rng = np.array([0.6, 0.8, 0]), np.random.default_rng(0)
+    root = 0.002 * np.eye(3) + 0.2 * np.outer(sight, sight)
+    told = [(t, t, loops(t) + root @ rng.normal(size=3), root @ root) for t in np.arange(0, 5, 0.02)]
+    isotropic = [(*each[:3], np.trace(each[3]) / 3) for each in told]
+    across = np.eye(3) - np.outer(sight, sight)
+    ours, blind = (
+        errors(Tracker("scaled-imm"), loops, each, 5, along=across)[100:] for each in (told, isotropic)
+    )
+    assert ours.mean() < 0.7 * blind.mean()
 
 
 @pytest.mark.parametrize(
