@@ -28,7 +28,7 @@ from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.scoring.logbook import Decision
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import Body, Inbox, Sighting, checked_body, numbers
-from saloc_torch.sensing.preparation import forecaster_for
+from saloc_torch.sensing.preparation import calibrate, forecaster_for
 from saloc_torch.sensing.roster import Roster, to_avoid
 from saloc_torch.sightings import Forecast, Status
 from saloc_torch.team.formation import plans_of, surroundings, with_room
@@ -213,7 +213,9 @@ class Tracker:
         self._forecast = forecast._replace(status=status)
         times = 1e3 * (forecasted - started), 1e3 * (perf_counter() - forecasted)
         scene = self._scenes.scene if self._scenes else None
-        decision = Decision(forecast, command, self.model, self.failures, *times, self.violation, scene)
+        decision = Decision(
+            forecast, command, self.model, self.failures, *times, self.violation, scene, self.problem
+        )
         if self._live:
             self._live.add(now, pursuer, decision, samples)
         return decision
@@ -330,6 +332,9 @@ class Tracker:
             raise SalocError(f"problem takes an MPCProblem, not {problem!r}.")
         problem = with_room(problem) if self._member.separation else problem
         before, self._controller.problem = self.problem, problem
+        if problem.follow.keep_away and not before.follow.keep_away:
+            with self._lock:
+                calibrate(self._roster.forecaster, problem.avoid)
         if problem.obstacles != before.obstacles:
             self._obstacles = problem.obstacles or ()
         if self._scenes is None and (problem.obstacles is not None or problem.walls_low):

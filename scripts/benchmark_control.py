@@ -3,6 +3,8 @@
 python scripts/benchmark_control.py agile FOLDER       the presets, on recordings
 python scripts/benchmark_control.py calm               the presets, on a poor camera and on RotorPy
 python scripts/benchmark_control.py keep-away FOLDER   a margin that grows with the radius, and a fixed one
+python scripts/benchmark_control.py camera FOLDER      among pillars, with the camera in the MPC and without
+python scripts/benchmark_control.py slow               loops of 1 to 50 Hz
 python scripts/benchmark_control.py speed              a control step with obstacles, and without
 """
 

@@ -22,6 +22,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.sightings import TICK, Forecast
 
 LONG_HOLD = 1.2  # MPC steps between commands, beyond which a plan must know that they are held
+SHORT_HOLD = 0.06  # seconds; to hold one this long does no harm, however short the steps
 LONGEST_HOLD = 0.7  # horizons between commands, beyond which a plan cannot see its first one corrected
 KEPT_INTERVALS = 5
 NO_PAUSE = 0.14  # seconds; the pace of a loop is watched closely only once two commands are this far apart
@@ -52,12 +53,8 @@ class Controller:
         latency: float = 0.0,
         learn_model: bool = False,
     ) -> None:
-        self.rows, self._latency, self._learns, self._on_arrays = (
-            rows,
-            latency,
-            learn_model,
-            isinstance(solver, str),
-        )
+        self.rows, self._latency, self._learns = rows, latency, learn_model
+        self._on_arrays = isinstance(solver, str)
         if self._on_arrays:
             self._mpc: Any = RealTimeMPC(problem, rows, solver)
         elif learn_model:
@@ -201,10 +198,8 @@ class Controller:
             learner.assume(0, model)
         with np.errstate(all="ignore"):
             if lead:
-                reference, around = (
-                    _later(reference, lead, problem.step),
-                    _later_all(around, lead, problem.step),
-                )
+                reference = _later(reference, lead, problem.step)
+                around = _later_all(around, lead, problem.step)
             if self._on_arrays:
                 if learner.version != self._planned_version:
                     self._mpc.set_parameters(learner.planned(problem.step))
@@ -224,10 +219,8 @@ class Controller:
 
     def _note_holds(self, intervals: Array, active: Array | None) -> None:
         """Tell the MPC for how long its commands are held, if that is longer than one of its steps."""
-        long, recent = (
-            LONG_HOLD * self._mpc.problem.step,
-            np.concatenate((intervals[:, None], self._recent[:, :-1]), 1),
-        )
+        long = max(LONG_HOLD * self._mpc.problem.step, SHORT_HOLD)
+        recent = np.concatenate((intervals[:, None], self._recent[:, :-1]), 1)
         self._recent = recent = chosen(active, recent, self._recent)
         self._mpc.holds = None
         if np.count_nonzero(recent > min(long, NO_PAUSE)):
@@ -240,10 +233,7 @@ class Controller:
 
     def _warn_if_slow(self, interval: float) -> None:
         """Say once what a loop whose commands are mostly this far apart is too slow for."""
-        longest, gap = (
-            LONGEST_HOLD * self.problem.horizon * self.problem.step,
-            self._delay.learner.longest_gap,
-        )
+        longest, gap = LONGEST_HOLD * self.problem.times[-1], self._delay.learner.longest_gap
         if interval > longest + 1e-6 and "hold" not in self._warned:
             self._warned.add("hold")
             message = (

@@ -215,11 +215,8 @@ class RealTimeMPC:
         spare, rows, *_ = HalfSpaces.about(regions, plans)
         if among_bodies and self._motion is not None and np.count_nonzero(blocked := (spare < 0).any((1, 2))):
             motion, weight = iteration.states[:, self._motion], problem.state_weights[0]
-            plans = chosen(
-                blocked,
-                best_way(regions, plans, iteration.wanted, motion, problem.times, weight),
-                plans,
-            )
+            ways = best_way(regions, plans, iteration.wanted, motion, problem.times, weight)
+            plans = chosen(blocked, ways, plans)
             spare, rows, *_ = HalfSpaces.about(regions, plans)
         iteration.rows[:], iteration.bounds[:] = rows, (rows @ plans[..., None])[..., 0] - spare
 
@@ -282,9 +279,8 @@ class Damping:
         if iteration.bounds.size and np.count_nonzero(self.pressed):
             pulls.append(self.pressed)
         if problem.is_drone:
-            gaps = (iteration.states @ self._coasting).reshape(-1, 2, 2) - reference[
-                :, :: problem.horizon, :2
-            ]
+            ends = reference[:, :: problem.horizon, :2]
+            gaps = (iteration.states @ self._coasting).reshape(-1, 2, 2) - ends
             squares = np.vecdot(gaps, gaps)
             if np.count_nonzero(squares > SWING_DISTANCE**2):
                 far = np.maximum(np.sqrt(squares.max(1)) - SWING_DISTANCE, 0)
@@ -305,11 +301,8 @@ class Damping:
         plan would rock to shed lift, so there a tilt is charged what it would gain.
         """
         thrust = iteration.nodes[:, :-1, -1]
-        highest, lowest = (
-            thrust > iteration.high[..., -1] - AT_BOUND,
-            thrust < iteration.low[..., -1] + AT_BOUND,
-        )
-        if not np.count_nonzero(saturated := highest | lowest):
+        room = np.minimum(iteration.high[..., -1] - thrust, thrust - iteration.low[..., -1])
+        if not np.count_nonzero(saturated := room < AT_BOUND):
             return weights
         errors = (iteration.nodes - iteration.wanted)[..., 2:6:3].reshape(len(thrust), -1)
         worth = np.pad(saturated, ((0, 0), (0, 1))) * (errors @ self._lift_worth)

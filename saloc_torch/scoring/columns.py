@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.follow import Follow
 from saloc_torch.control.namespace import wrapped
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
@@ -37,9 +38,16 @@ def prediction_error(forecast: Array, truth: Array) -> Array:
     return np.sqrt(np.einsum("...ij,...ij->...", miss, miss) / truth.shape[-2])
 
 
-def place_and_error(problem: MPCProblem, state: Array, truth: Array) -> tuple[Array, Array]:
-    """The wanted position and velocity (..., 6) beside the `truth`, and the pursuer's distance from it."""
-    place, dim = problem.follow.place(state, truth[..., None, :])[..., 0, :], problem.pursuer.dim
+def place_and_error(
+    problem: MPCProblem, state: Array, truth: Array, follows: Sequence[Follow] = ()
+) -> tuple[Array, Array]:
+    """The wanted position and velocity (..., 6) beside the `truth`, and the pursuer's distance from it.
+
+    `follows` has each tick's, where a Tracker's user has changed the problem's.
+    """
+    place, dim = problem.follow.place(state, truth[..., None, :])[..., 0, :].copy(), problem.pursuer.dim
+    for tick, follow in enumerate(follows):
+        place[tick] = follow.place(state[tick], truth[tick, :, None])[:, 0]
     return place, _norm(state[..., :dim] - place[..., :dim])
 
 
@@ -52,10 +60,12 @@ def cost(problem: MPCProblem, state: Array, place: Array, command: Array) -> Arr
     return np.asarray(problem.cost(state.T, place.T, command.T)).T  # type: ignore[arg-type]
 
 
-def shadow_scores(problem: MPCProblem, nodes: Array, truth: Array) -> tuple[Array, Array]:
+def shadow_scores(
+    problem: MPCProblem, nodes: Array, truth: Array, follows: Sequence[Follow] = ()
+) -> tuple[Array, Array]:
     """The cost and the tracking error of what `Shadow.step` gave, for the truth that it then followed."""
     state, command = nodes[..., : len(problem.pursuer.states)], nodes[..., len(problem.pursuer.states) :]
-    place, error = place_and_error(problem, state, truth)
+    place, error = place_and_error(problem, state, truth, follows)
     return cost(problem, state, place, command), error
 
 
@@ -73,7 +83,7 @@ def motion(log: Log) -> Columns:
 def tracking(log: Log) -> Columns:
     """Effort is a command's distance from rest, and jitter that from the last one, in the vehicle's units."""
     problem, vehicle = log.problem, log.problem.pursuer
-    place, error = place_and_error(problem, log["state"], log["truth"])
+    place, error = place_and_error(problem, log["state"], log["truth"], log.follows)
     effort = (_charged(log) - vehicle.rest_command()) / vehicle.command_units()
     return {
         "tracking_error": error,
@@ -88,10 +98,14 @@ def following(log: Log) -> Columns:
     follow, vehicle, state, truth = log.problem.follow, log.problem.pursuer, log["state"], log["truth"]
     if not follow.is_set:
         return {}
-    columns = _named("wanted", MOTION[: vehicle.dim], place_and_error(log.problem, state, truth)[0])
+    columns = _named(
+        "wanted", MOTION[: vehicle.dim], place_and_error(log.problem, state, truth, log.follows)[0]
+    )
     columns["separation"] = apart = _norm(state[..., : vehicle.dim] - truth[..., : vehicle.dim])
     if follow.keep_away:
-        columns["too_near"] = np.where(np.isnan(apart), np.nan, apart < follow.keep_away)
+        columns["too_near"] = np.where(
+            np.isnan(apart), np.nan, apart < [[each.keep_away] for each in log.follows or [follow]]
+        )
     if follow.face:
         bearing = np.arctan2(truth[..., 1] - state[..., 1], truth[..., 0] - state[..., 0])
         columns["facing_error"] = abs(wrapped(bearing - state[..., vehicle.states.index("yaw")]))
@@ -175,8 +189,10 @@ def forecasting(log: Log) -> Columns:
 def regret(log: Log) -> Columns:
     """A tick counts if the pursuer's state and the target's whole next horizon are known."""
     problem, truth = log.problem, log["truth"]
-    shadow, error = shadow_scores(problem, log.later("shadow"), truth)
-    own = cost(problem, log["state"], place_and_error(problem, log["state"], truth)[0], _charged(log))
+    shadow, error = shadow_scores(problem, log.later("shadow"), truth, log.follows)
+    own = cost(
+        problem, log["state"], place_and_error(problem, log["state"], truth, log.follows)[0], _charged(log)
+    )
     counted = np.isfinite(own + log.future[..., 0, 0])
     ticks = log.so_far("regret ticks", counted)
     total = np.where(ticks, log.so_far("regret", np.where(counted, own - shadow, 0)), np.nan)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.follow import Follow
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.scoring.bodies import Encounters
 from saloc_torch.scoring.metrics import FACTS, Record
@@ -48,6 +49,12 @@ class Log:
     @property
     def later_ticks(self) -> Sequence[Entries]:
         return self._all[-len(self.ticks) :]
+
+    @property
+    def follows(self) -> list[Follow]:
+        """Each tick's, if any is not the problem's."""
+        follows = [tick.get("follow") or self.problem.follow for tick in self.ticks]
+        return follows if follows.count(self.problem.follow) < len(follows) else []
 
     def once(self, make: Callable[["Log"], Any]) -> Any:
         """What several columns need, made once for the chunk."""

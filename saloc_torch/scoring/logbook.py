@@ -1,7 +1,7 @@
 """The log of one pursuer that a Tracker steers in real time."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ class Decision(NamedTuple):
     control_ms: float
     violation: float = 0.0
     scene: Scene | None = None
+    problem: MPCProblem | None = None
 
 
 class LiveLogbook:
@@ -61,8 +62,11 @@ class LiveLogbook:
             "predict_ms": decision.predict_ms,
             "control_ms": decision.control_ms,
         }
-        entries = {name: np.array([value]) for name, value in own.items() if value is not None}
-        entries["shadow"] = self._shadow.step(entries["truth"], entries["state"], scene)
+        entries: dict[str, Any] = {
+            name: np.array([value]) for name, value in own.items() if value is not None
+        }
+        entries["shadow"] = self._shadow.step(entries["truth"], entries["state"], scene, decision.problem)
+        entries["follow"] = decision.problem and decision.problem.follow
         entries["pool"], entries["logged"] = pool and pool.indexed(None), forecast.logged
         self._logbook.add(
             entries | {"t": time, "scene": scene, "others": forecast.others and [forecast.others]}

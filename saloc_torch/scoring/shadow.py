@@ -25,14 +25,18 @@ class Shadow:
         self._nodes = self._stride * np.arange(problem.horizon + 1)
         self._states, self._last_known = np.zeros((rows, size)), np.zeros((rows, 3))
         self._due, self._seen = np.full(rows, np.inf), np.zeros(rows, bool)
-        self._scenes: deque[Scene | None] = deque([None], maxlen=self._delay + 1)
+        self._scenes: deque[tuple[Scene | None, MPCProblem | None]] = deque(
+            [(None, None)], maxlen=self._delay + 1
+        )
         self._scene: Scene | None = None
 
     def reset(self, mask: Array) -> None:
         self._due[mask], self._seen[mask] = np.inf, False
         self.controller.reset(mask)
 
-    def step(self, truth: Array, pursuers: Array, scene: Scene | None = None) -> Array:
+    def step(
+        self, truth: Array, pursuers: Array, scene: Scene | None = None, problem: MPCProblem | None = None
+    ) -> Array:
         """Take the `truth` (rows, 6), and give the states and commands (rows, n + m) of a horizon ago.
 
         Each starts from the first state of its real pursuer that is known, and until then gives NaN.
@@ -43,13 +47,16 @@ class Shadow:
             new &= np.isfinite(pursuers.sum(1))
             self._due[new], self._states[new] = tick + self._delay, pursuers[new]
             self._last_known[new] = vehicle.in_space(pursuers[new])[:, :3]
-        self._scenes.append(scene)
+        self._scenes.append((scene, problem))
         flying = self._due <= tick
         if not flying.any():
             return np.full((len(flying), len(vehicle.states) + len(vehicle.commands)), np.nan)
-        if self._scenes[0] is not self._scene and self._scenes[0]:
-            self._scene = self._scenes[0]
-            self.controller.set_obstacles(*self._scene)
+        scene, problem = self._scenes[0]
+        if problem and problem is not self.controller.problem:  # a Tracker's user may assign another
+            self.controller.problem = problem
+        if scene and scene is not self._scene:
+            self._scene = scene
+            self.controller.set_obstacles(*scene)
         future = self._truths[(tick + 1 + self._nodes) % size].swapaxes(0, 1)
         self._bridge(future, flying)
         states = np.where(flying[:, None], self._states, np.nan)

@@ -233,3 +233,20 @@ def test_what_was_not_given_is_told_from_none_and_survives_a_copy():
         assert replace(copied(MPCProblem(max_tilt=0.5, preset="agile")), preset="paper").max_tilt == 0.5
         assert replace(copied(MPCProblem(preset="agile", leash=None)), max_speed=1).leash is None
     assert replace(MPCProblem(preset="agile"), preset="paper", max_tilt=0.5).max_tilt == 0.5
+
+
+def test_a_run_folder_and_the_radius_go_with_a_follow_that_is_assigned(tmp_path):
+    tracker, state = (
+        Tracker("kalman-cv", follow={"distance": 1}, out=tmp_path),
+        np.array([-1, 0, 1, *[0] * 6]),
+    )
+    for time in np.arange(0, 6, 0.05):
+        if time == 1:
+            tracker.follow = {"distance": 1.5, "keep_away": 1.2}
+        tracker.observe(time, [0, 0, 1])
+        state = tracker.model.step(state, tracker.command(time, state), 0.05)
+    assert tracker.radius is not None
+    run = tracker.close()
+    errors = run.tables["trace"]["tracking_error"], run.tables["scores"]["shadow_tracking_error"]
+    for each in errors:
+        assert each[[40, 52, 230]] == pytest.approx((0, 0.5, 0), abs=0.03)

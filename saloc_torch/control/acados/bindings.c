@@ -9,14 +9,16 @@
 typedef void (*Field)(void *config, void *dims, void *part, int stage, const char *name, void *value);
 
 /* As _Batch in bindings.py. acados' functions come as pointers, so this needs neither its headers nor linking. */
-typedef struct {
+typedef struct Batch {
     long rows, horizon, states, commands, parameters, half_spaces;
     void *capsule, *config, *dims, *inputs, *outputs;
     Field set_cost, set_constraint, set_output, get_output;
     int (*set_parameters)(void *capsule, int stage, double *values, int count);
     int (*solve)(void *capsule);
-    double *state, *nodes, *wanted, *weights, *low, *high, *model, *normals, *bounds, *slacks, *sent;
+    double *state, *nodes, *wanted, *weights, *low, *high, *model, *normals, *bounds, *slacks;
     bool *going;
+    double *held;                /* the weights, model and bounds that the solver has; NaN at first */
+    const struct Batch *relaxed; /* if there are half-spaces, the same rows on a solver without them */
 } Batch;
 
 static void move_plan(const Batch *b, long row, Field move) {
@@ -32,23 +34,23 @@ static void move_plan(const Batch *b, long row, Field move) {
     }
 }
 
-/* Whether these numbers differ from those that the solver was last sent, which they then replace. */
-static bool renews(const double *values, long size, double **sent) {
-    bool differ = memcmp(values, *sent, size * sizeof(double));
-    if (differ) memcpy(*sent, values, size * sizeof(double));
-    *sent += size;
-    return differ;
+/* Whether `size` numbers of a row differ from those at `*held`. They then replace those, and `*held` moves past. */
+static bool differs(const double *values, long size, long row, double **held) {
+    bool changed = memcmp(values + row * size, *held, size * sizeof(double));
+    memcpy(*held, values + row * size, size * sizeof(double));
+    *held += size;
+    return changed;
 }
 
 /* Rows and ticks mostly share their weights, model and bounds, and new weights make acados factorise again. */
 static void send_problem(const Batch *b, long row) {
     long width = b->states + b->commands, normals = b->half_spaces * b->states, nodes = b->horizon + 1;
     long count = b->parameters + normals + b->half_spaces, commands = b->horizon * b->commands;
-    double *sent = b->sent;
-    bool new_weights = renews(b->weights + row * nodes * width, nodes * width, &sent);
-    bool new_model = renews(b->model + row * b->parameters, b->parameters, &sent) || b->half_spaces;
-    bool new_bounds = renews(b->low + row * commands, commands, &sent);
-    new_bounds |= renews(b->high + row * commands, commands, &sent);
+    double *held = b->held;
+    bool new_weights = differs(b->weights, nodes * width, row, &held);
+    bool new_model = differs(b->model, b->parameters, row, &held) || b->half_spaces;
+    bool new_bounds = differs(b->low, commands, row, &held);
+    new_bounds |= differs(b->high, commands, row, &held);
     double matrix[width * width], values[count + 1];
     memcpy(values, b->model + row * b->parameters, b->parameters * sizeof(double));
     b->set_constraint(b->config, b->dims, b->inputs, 0, "lbx", b->state + row * b->states);
@@ -72,18 +74,42 @@ static void send_problem(const Batch *b, long row) {
     }
 }
 
+static bool solve_row(const Batch *b, long row) {
+    long size = (b->horizon + 1) * (b->states + b->commands);
+    send_problem(b, row);
+    move_plan(b, row, b->set_output);
+    if (b->solve(b->capsule)) return false;
+    move_plan(b, row, b->get_output);
+    double squares = 0;
+    for (long i = row * size; i < (row + 1) * size; i++) squares += b->nodes[i] * b->nodes[i];
+    return isfinite(squares);
+}
+
+static bool is_within_half_spaces(const Batch *b, long row) {
+    long count = (b->horizon + 1) * b->half_spaces;
+    for (long at = row * count; at < (row + 1) * count; at++) {
+        double *state = b->nodes + at / b->half_spaces * (b->states + b->commands), sum = 0;
+        for (long i = 0; i < b->states; i++) sum += b->normals[at * b->states + i] * state[i];
+        if (!(sum >= b->bounds[at])) return false;
+    }
+    return true;
+}
+
 /* Solves the rows from `first` on that are going. Gives the first that fails, or else the number of rows. */
 int solve_rows(const Batch *b, int first) {
-    long size = (b->horizon + 1) * (b->states + b->commands);
+    long size = (b->horizon + 1) * (b->states + b->commands), slacks = 2 * (b->horizon + 1) * b->half_spaces;
+    double last[size];
     for (long row = first; row < b->rows; row++) {
         if (!b->going[row]) continue;
-        send_problem(b, row);
-        move_plan(b, row, b->set_output);
-        if (b->solve(b->capsule)) return row;
-        move_plan(b, row, b->get_output);
-        double squares = 0;
-        for (long i = row * size; i < (row + 1) * size; i++) squares += b->nodes[i] * b->nodes[i];
-        if (!isfinite(squares)) return row;
+        /* Half-spaces make a solve several times slower. A plan that is made without them, and keeps to them, is the best. */
+        if (b->relaxed && is_within_half_spaces(b, row)) {
+            memcpy(last, b->nodes + row * size, sizeof last);
+            if (!solve_row(b->relaxed, row)) return row;
+            memset(b->slacks + row * slacks, 0, slacks * sizeof(double));
+            if (is_within_half_spaces(b, row)) continue;
+            memcpy(b->nodes + row * size, last, sizeof last);
+        }
+        if (!solve_row(b, row)) return row;
     }
     return b->rows;
 }

@@ -7,7 +7,9 @@ import contextlib
 import ctypes
 import inspect
 import io
+import math
 import weakref
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,14 +66,25 @@ class Binding:
 
 
 class _Batch(ctypes.Structure):
-    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 23))
+    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 24))
 
 
 class WheelBinding(Binding):
     """For the wheel's acados 0.2.2. The loop over rows is bindings.c."""
 
     def _open(self) -> None:
-        generated, it = ctypes.CDLL(str(solver_library(self.folder))), self._iteration
+        relaxed, count = None, self._structure.half_spaces
+        if count:
+            relaxed = self._batch(
+                solver_folder(self._structure._replace(half_spaces=0), find_acados()), 0, None
+            )
+        self._batches = self._batch(self.folder, count, relaxed), relaxed
+        self._address = ctypes.c_void_p(ctypes.addressof(self._batches[0]))
+        self._loop = ctypes.CDLL(str(self.folder / LOOP_NAME)).solve_rows
+
+    def _batch(self, folder: Path, half_spaces: int, relaxed: _Batch | None) -> _Batch:
+        """A new solver from this folder, tied to the iteration's arrays. It lives as long as the result."""
+        generated, it = ctypes.CDLL(str(solver_library(folder))), self._iteration
 
         def function(name: str) -> Any:
             return getattr(generated, f"{MODEL_NAME}_acados_{name}")
@@ -83,55 +96,36 @@ class WheelBinding(Binding):
         capsule = pointer("create_capsule")
         if status := function("create")(capsule):
             raise RuntimeError(f"acados could not create its solver: status {status}.")
-        parts = [pointer(f"get_nlp_{part}", capsule) for part in ("config", "dims", "in", "out")]
-        fields = "cost_model_set", "constraints_model_set", "out_set", "out_get"
-        functions = [
-            *(getattr(self._acados, f"ocp_nlp_{name}") for name in fields),
-            *map(function, ("update_params", "solve")),
+        parts = [capsule, *(pointer(f"get_nlp_{part}", capsule) for part in ("config", "dims", "in", "out"))]
+        for name in ("cost_model_set", "constraints_model_set", "out_set", "out_get"):
+            parts.append(getattr(self._acados, f"ocp_nlp_{name}"))
+        parts += map(function, ("update_params", "solve"))
+        held = np.full(
+            sum(math.prod(each.shape[1:]) for each in (it.weights, it.parameters, it.low, it.high)), np.nan
+        )
+        arrays = [it.states, it.nodes, it.wanted, it.weights, it.low, it.high, it.parameters]
+        arrays += [it.rows, it.bounds, it.slacks, self._going, held]
+        addresses = [ctypes.cast(each, ctypes.c_void_p).value for each in parts]
+        addresses += [
+            *(array.ctypes.data for array in arrays),
+            ctypes.addressof(relaxed) if relaxed else None,
         ]
-        self._sent = np.full(
-            sum(part[0].size for part in (it.weights, it.parameters, it.low, it.high)), np.nan
+        rows, horizon, commands = it.low.shape
+        batch = _Batch(
+            (rows, horizon, it.states.shape[1], commands, it.parameters.shape[1], half_spaces),
+            tuple(addresses),
         )
-        arrays = (
-            it.states,
-            it.nodes,
-            it.wanted,
-            it.weights,
-            it.low,
-            it.high,
-            it.parameters,
-            it.rows,
-            it.bounds,
-            it.slacks,
-            self._sent,
-            self._going,
-        )
-        self._batch = batch = _Batch(
-            (
-                *it.low.shape[:2],
-                it.states.shape[1],
-                it.low.shape[2],
-                it.parameters.shape[1],
-                it.bounds.shape[2],
-            ),
-            (
-                *(ctypes.cast(each, ctypes.c_void_p) for each in (capsule, *parts, *functions)),
-                *(array.ctypes.data for array in arrays),
-            ),
-        )
+        batch.held, batch.statistics = held, (parts[1], pointer("get_nlp_solver", capsule))
         weakref.finalize(batch, _free, generated, capsule).atexit = False
-        self._address, self._loop = (
-            ctypes.c_void_p(ctypes.addressof(batch)),
-            ctypes.CDLL(str(self.folder / LOOP_NAME)).solve_rows,
-        )
-        self._statistics = parts[0], pointer("get_nlp_solver", capsule)
+        return batch
 
     def _solve_from(self, first: int) -> int:
         return self._loop(self._address, first)
 
     def solve_time(self) -> float:
-        seconds = ctypes.c_double()
-        self._acados.ocp_nlp_get(*self._statistics, b"time_tot", ctypes.byref(seconds))
+        seconds, (full, relaxed) = ctypes.c_double(), self._batches
+        last = relaxed if relaxed and not self._iteration.slacks.any() else full
+        self._acados.ocp_nlp_get(*last.statistics, b"time_tot", ctypes.byref(seconds))
         return seconds.value
 
 
