@@ -13,9 +13,11 @@ import functools
 import math
 import tempfile
 import time
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -23,7 +25,11 @@ from scipy.signal import savgol_filter
 
 import saloc_torch
 from saloc_torch.arrays import Array
-from saloc_torch.experiments.run import Simulation
+from saloc_torch.control.controller import Controller
+from saloc_torch.control.obstacles import Obstacle
+from saloc_torch.experiments.run import Planned, Simulations
+from saloc_torch.methods.recipes import resolve_method
+from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.scenarios import Lemniscate
 
 TICK = 0.02
@@ -59,11 +65,19 @@ def within_reach(folder: Path) -> list[Path]:
     return chosen
 
 
-def figures(keys: Iterable[str], **settings: Any) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder:
-        summary = Simulation(saloc_torch.RunSettings(out=Path(folder), **settings)).run(draw=False).summary
-    assert summary["status"] == "finished", summary
-    return [summary[key] for key in keys]
+def figures(keys: Iterable[str], runs: Sequence[tuple[Any, int]], **settings: Any) -> Array:
+    """These figures (runs, keys) of `adaptive`, for each scenario and seed."""
+    shared, method = saloc_torch.RunSettings(**settings), resolve_method("adaptive")
+    planned = [
+        Planned(shared.model_copy(update={"seed": seed}), method, scenarios.resolve(each))
+        for each, seed in runs
+    ]
+    with tempfile.TemporaryDirectory() as root:
+        folders = {each: Path(root, str(number)) for number, each in enumerate(planned)}
+        Simulations(planned).run(folders.__getitem__)
+        summaries = [saloc_torch.read_run(folder).summary for folder in folders.values()]
+    assert all(each["status"] == "finished" for each in summaries), summaries
+    return np.array([[each[key] for key in keys] for each in summaries], float)
 
 
 def show(name: str, numbers: Any) -> None:
@@ -73,16 +87,16 @@ def show(name: str, numbers: Any) -> None:
 def agile(recordings: list[Path], duration: float) -> None:
     print("error, effort and jitter of paper, then of agile; then the ratio of the errors")
     keys = "tracking_error", "control_effort", "command_jitter"
-    families: dict[str, list[Array]] = {}
-    for path in recordings:
-        world = IMPERFECT | {"scenario": path, "duration": duration, "seed": 1}
-        row = np.ravel([figures(keys, mpc={"preset": preset}, **world) for preset in ("paper", "agile")])
-        show(f"{path.parent.name}/{path.stem}", [*row, row[3] / row[0]])
-        for family in (path.parent.name, "all"):
-            families[family] = [*families.get(family, []), row]
-    for family, rows in families.items():
-        mean = np.mean(rows, axis=0)
-        show(f"{family} ({len(rows)})", [*mean, mean[3] / mean[0]])
+    runs, families = [(path, 1) for path in recordings], np.array([path.parent.name for path in recordings])
+    rows = np.hstack(
+        [
+            figures(keys, runs, mpc={"preset": each}, duration=duration, **IMPERFECT)
+            for each in ("paper", "agile")
+        ]
+    )
+    for family in (*np.unique(families), "all"):
+        mean = rows[chosen := (families == family) | (family == "all")].mean(0)
+        show(f"{family} ({chosen.sum()})", [*mean, mean[3] / mean[0]])
 
 
 def calm(duration: float) -> None:
@@ -92,13 +106,13 @@ def calm(duration: float) -> None:
         "nominal": {},
         "5 cm camera": {"noise": 0.05},
         "5 cm camera, imperfect": {"noise": 0.05, **IMPERFECT},
-        "40 ms late, not made up for": {"latency": 0.04},
+        "40 ms late, not compensated": {"latency": 0.04},
         "RotorPy": {"plant": "rotorpy"},
         "RotorPy, imperfect": {"plant": "rotorpy", **IMPERFECT},
     }
     for name, world in worlds.items():
-        shared = {"scenario": "star", "duration": duration, "seed": 1, **world}
-        show(name, [figures(keys, mpc={"preset": preset}, **shared) for preset in ("paper", "agile")])
+        runs, world = [("star", 1)], world | {"duration": duration}
+        show(name, [figures(keys, runs, mpc={"preset": preset}, **world) for preset in ("paper", "agile")])
 
 
 def keep_away(recordings: list[Path], duration: float, wanted: float) -> None:
@@ -114,22 +128,81 @@ def keep_away(recordings: list[Path], duration: float, wanted: float) -> None:
         for caution in (1, 0):
             follow = {"distance": distance, "keep_away": 0.6, "caution": caution}
             shared = IMPERFECT | {"mpc": {"preset": "agile"}, "follow": follow, "duration": duration}
-            found = np.array([figures(keys, scenario=each, seed=seed, **shared) for each, seed in runs])
+            found = figures(keys, runs, **shared)
             rows.append([*found[:, :2].mean(0), found[:, 2].min(), found[:, 0].max()])
             distance = rows[0][1]
         show(name, rows)
 
 
-def speed(ticks: int = 1500) -> None:
+def camera(recordings: list[Path], duration: float) -> None:
+    """Both pursuers face the target and sense it through the camera. To one, sight has no price."""
+    print("share of ticks unseen, losses and tracking error: with the camera in the MPC, then without")
+    rows: dict[str, list[Array]] = {}
+    for path in recordings:
+        track = saloc_torch.read_track(path)
+        places = track.positions[track.times <= track.times[0] + duration]
+        world = {
+            "follow": {"distance": 2},
+            "camera": {},
+            "obstacles": _pillars(places),
+            "mpc": {"preset": "agile"},
+        }
+        world |= IMPERFECT | {"noise": 0.005, "sensor_rate": 30, "duration": duration}
+        with warnings.catch_warnings(action="ignore"):
+            found = [figures(("in_view", "losses", "tracking_error"), [(path, 1)], **world)]
+            with mock.patch("saloc_torch.control.constraints.SIGHT", 0.0):
+                found.append(figures(("in_view", "losses", "tracking_error"), [(path, 1)], **world))
+        for family in (path.parent.name, "all"):
+            rows.setdefault(family, []).append(np.abs(np.concatenate(found) - (1, 0, 0)))
+    for family, each in sorted(rows.items()):
+        show(f"{family} ({len(each)})", np.mean(each, 0))
+
+
+def _pillars(places: Array, count: int = 4) -> list[Obstacle]:
+    """Pillars of 0.25 m at random, whose centres are 0.5 to 1.5 m from a path and 1.5 m from each other."""
+    random, pillars = np.random.default_rng(1), list[Obstacle]()
+    while len(pillars) < count:
+        at = places[random.integers(len(places)), :2] + random.uniform(-1.5, 1.5, 2)
+        start = places[0, :2] - (2, 0)
+        if (
+            0.5 < np.linalg.norm(places[:, :2] - at, axis=1).min() < 1.5
+            and math.dist(at, start) > 0.5
+            and all(math.dist(at, each.at) > 1.5 for each in pillars)
+        ):
+            pillars.append(Obstacle(tuple(at), 0.25))
+    return pillars
+
+
+def slow(duration: float) -> None:
+    print("mean error of paper, then of agile, after a lemniscate whose future is known")
+    curve, drone = Lemniscate(), AGILE.model
+    for rate in (50, 10, 5, 3, 2, 1.5, 1.25, 1):
+        row, parts = [], math.ceil(50 / rate)
+        for problem in (saloc_torch.MPCProblem(), AGILE):
+            controller, state, errors = Controller(problem), drone.at_rest(curve.start())[None], []
+            for tick, now in enumerate(np.arange(0, duration, 1 / rate / parts)):
+                target = curve.reference(now + problem.times, np.zeros(3), np.zeros(3))[None]
+                if not tick % parts:
+                    command = controller.command(now, state, target)
+                errors.append(math.dist(state[0, :3], target[0, 0, :3]))
+                state = drone.advance(state, command, 1 / rate / parts)
+            row.append(np.mean(errors[len(errors) // 2 :]))
+        show(f"{rate} Hz", row)
+
+
+def speed(ticks: int = 1000) -> None:
     """Trackers take their steps in turns, so that a busy machine slows all alike."""
     angles = math.tau * (np.arange(32) + 0.4) / 32
     ring = [{"at": [math.cos(angle), 1 + 0.6 * math.sin(angle)], "radius": 0.1} for angle in angles]
-    follow = {"distance": 0.5, "keep_away": 0.3, "face": True}
+    follow, far = {"distance": 0.5, "keep_away": 0.3, "face": True}, {"distance": 2, "face": True}
+    pillars = _pillars(Lemniscate().path(np.linspace(0, TICK * ticks)))
     trackers = {
         "no obstacle": saloc_torch.Tracker(),
         "8 obstacles": saloc_torch.Tracker(obstacles=ring[::4]),
         "32 obstacles": saloc_torch.Tracker(obstacles=ring),
         "8 obstacles, agile, follow": saloc_torch.Tracker(problem=AGILE, obstacles=ring[::4], follow=follow),
+        "agile at 2 m, 4 pillars": saloc_torch.Tracker(problem=AGILE, obstacles=pillars, follow=far),
+        "and a camera": saloc_torch.Tracker(problem=AGILE, obstacles=pillars, follow=far, camera={}),
     }
     states = {name: AGILE.model.at_rest(np.array([-0.5, 1, 1])) for name in trackers}
     taken: dict[str, list[tuple[float, float]]] = {name: [] for name in trackers}
@@ -147,14 +220,14 @@ def speed(ticks: int = 1500) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("study", choices=("agile", "calm", "keep-away", "speed"))
+    parser.add_argument("study", choices=("agile", "calm", "keep-away", "camera", "slow", "speed"))
     parser.add_argument("folder", nargs="?", type=Path, help="recordings as CSV, in a folder for each family")
-    parser.add_argument("--duration", type=float, default=30, help="the most seconds of each run")
+    parser.add_argument("--duration", type=float, default=20, help="the most seconds of each run")
     parser.add_argument("--distance", type=float, default=0.8, help="to follow at, for a keep_away of 0.6 m")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    if given.study in ("agile", "keep-away"):
-        study = agile if given.study == "agile" else functools.partial(keep_away, wanted=given.distance)
+    away = functools.partial(keep_away, wanted=given.distance)
+    if study := {"agile": agile, "keep-away": away, "camera": camera}.get(given.study):
         study(within_reach(given.folder or parser.error("This study needs a FOLDER.")), given.duration)
     else:
-        calm(given.duration) if given.study == "calm" else speed()
+        speed() if given.study == "speed" else {"calm": calm, "slow": slow}[given.study](given.duration)
