@@ -52,6 +52,8 @@ nav:
   - Predictors:
       - adaptive.md
       - method.md
+      - regret.md
+      - pools.md
       - baselines.md
       - extending.md
       - tuning.md

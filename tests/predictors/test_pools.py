@@ -154,7 +154,7 @@ class Cruising(Predictor):
 
 def test_growing_starts_rests_and_wakes_its_experts():
     east, north = 0.05 * torch.eye(3)[:2].unsqueeze(1).expand(-1, 300, -1)
-    path = torch.cat((east, north, east[:45])).cumsum(0)
+    path = torch.cat((east, north, east[:65])).cumsum(0)
     pool, alone = make_predictor("growing", expert=Cruising, **COARSE), Cruising(**COARSE)
     follow(pool, path[:300])
     assert pool.expert_names == ["Cruising", "memory 1"]

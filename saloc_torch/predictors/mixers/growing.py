@@ -16,7 +16,8 @@ from saloc_torch.predictors.online import TINY
 
 MOST_MEMORIES = 64
 USUAL_DECAY = 0.85  # for each period; so the usual error is near the worst of the last few
-CLEARLY = 0.8  # of the learner's error, below which a memory is woken even if nothing is amiss
+CLEARLY = 0.8  # of the learner's error, below which a memory leads it
+PATIENCE = 2  # periods in a row that it takes to wake a memory, or to start one
 
 
 class Growing(NoRegret):
@@ -24,8 +25,8 @@ class Growing(NoRegret):
 
     One memory is awake, and takes over what the learner has learned after each `period`. If its error in a
     period is `novelty` times its usual one, the motion is out of its distribution, and it rests as it is. A
-    resting memory that fits the motion is woken, and the learner goes on from it. If none fits for two
-    periods, a new one starts. The forecast is `no-regret`'s mixture of them all.
+    resting memory that clearly beats the learner for two periods is woken, and the learner goes on from it.
+    If none does, a new one starts. The forecast is `no-regret`'s mixture of them all.
 
     Args:
         experts: the one predictor that learns. In settings it is `expert`.
@@ -41,6 +42,7 @@ class Growing(NoRegret):
     awake: Tensor
     usual: Tensor
     rested: Tensor  # periods since it was awake
+    leads: Tensor  # periods in a row in which it did clearly better than the learner
     error_sum: Tensor  # in this period
     strikes: Tensor  # (streams, 1): periods in a row that were out of distribution
 
@@ -91,7 +93,7 @@ class Growing(NoRegret):
         zeros = position.new_zeros(len(position), len(self._pool))
         slots = torch.arange(len(self._pool), device=position.device).expand_as(zeros)
         self.keep(born=slots <= 1, awake=slots == 1, strikes=zeros[:, :1].clone())
-        self.keep(usual=zeros + torch.inf, rested=zeros.clone(), error_sum=zeros)
+        self.keep(usual=zeros + torch.inf, rested=zeros.clone(), leads=zeros.clone(), error_sum=zeros)
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
         super().learn(position, context)
@@ -124,20 +126,21 @@ class Growing(NoRegret):
         novelty = (awake * errors / self.usual).sum(1, keepdim=True)
         is_novel = novelty > self.novelty
 
-        fits = born & ~awake & (slots > 0) & (errors <= self.novelty * self.usual) & self.active[..., 0]
-        best, woken = errors.where(fits, torch.inf).min(1, keepdim=True)
-        wakes = best < live.where(is_novel, CLEARLY * live)
+        leads = (self.leads + 1) * (born & ~awake & self.active[..., 0] & (errors < CLEARLY * live))
+        best, woken = errors.where(leads >= PATIENCE, torch.inf).min(1, keepdim=True)
+        wakes, is_led = best.isfinite(), leads.any(1, keepdim=True)
         strikes = (self.strikes + 1) * (is_novel & ~wakes)
-        starts = strikes > 1
+        starts = (strikes >= PATIENCE) & ~is_led
         spare = self.rested.where(born, torch.inf)[:, 1:].argmax(1, keepdim=True) + 1
         awake = (slots == woken).where(wakes, (slots == spare).where(starts, awake))
 
-        takes_over = awake & (starts | ~(is_novel | wakes))
+        takes_over = awake & (starts | ~(is_novel | is_led))
         usual = errors.maximum(USUAL_DECAY * self.usual.nan_to_num(posinf=0)).where(
             ~starts, self.novelty * live
         )
         self.keep(born=born | awake, awake=awake, usual=usual.where(takes_over, self.usual))
-        self.keep(rested=(self.rested + 1) * ~awake, strikes=strikes * ~starts, error_sum=0 * errors)
+        self.keep(rested=(self.rested + 1) * ~awake, strikes=strikes * ~starts, leads=leads * ~wakes)
+        self.keep(error_sum=0 * errors)
         for memory, stores, recalls in zip(
             self._pool, takes_over.T.cpu(), (awake & wakes).T.cpu(), strict=True
         ):
