@@ -184,7 +184,7 @@ def draw_weights(axes: Axes, experts: Table, colours: dict[str, str]) -> None:
     """
     size = max(2, len(experts["t"]) // WEIGHT_POINTS)
     weights = {
-        column.removeprefix("weight/"): binned(values, size)
+        column.removeprefix("weight/"): binned(np.nan_to_num(values), size)  # NaN: not in the pool then
         for column, values in experts.items()
         if column.startswith("weight/")
     }

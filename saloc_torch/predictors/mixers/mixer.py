@@ -16,7 +16,6 @@ from saloc_torch.errors import MAX_EXPERTS, SalocError, check_count, unknown_nam
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.guard import is_readable
 from saloc_torch.predictors.history import filled, pushed
-from saloc_torch.predictors.online import TINY
 
 SHARED_TIMING = ("dt", "step", "horizon", "dim")
 Seats = list[tuple[Predictor, list[str]]]
@@ -333,8 +332,10 @@ class Mixer(Predictor):
                 if name in self._afresh:
                     moved = fresh[:, others:].where(is_new[rest], moved)
                 if name in self._shared_out:
-                    moved = (moved + TINY * old.amax(1, keepdim=True)) * ~is_new[rest]
-                    moved = moved / moved.sum(1, keepdim=True).clamp(min=TINY**2)
+                    # If one that leaves had all of it, the others share alike.
+                    moved = moved if is_new.any() else moved.where(moved.amax(1, True) > 0, old.amax(1, True))
+                    moved = moved * ~is_new[rest]
+                    moved = moved / moved.sum(1, keepdim=True).clamp(min=torch.finfo(moved.dtype).tiny)
                 old, fresh = (
                     each.movedim(1, axis) for each in (torch.cat((old[:, :others], moved), 1), fresh)
                 )
