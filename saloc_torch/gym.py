@@ -108,8 +108,8 @@ class Chases:
     def sense(self) -> tuple[Observation, dict[str, Any]]:
         world, problem = self._world, self._problem
         senses = world.sense()
-        for error in world.failures.values():
-            raise error
+        for failure in world.failures.values():
+            raise failure
         self._states, self._tick = senses.states, self._tick + 1
         self._place, error = place_and_error(problem, senses.states, world.truth)
         self.lost, self.over = error > LOST_DISTANCE, world.ticks >= self._lengths

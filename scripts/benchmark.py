@@ -151,7 +151,16 @@ def broken_graphs() -> None:
 def kernels() -> None:
     """adaptive without each of its C kernels"""
     steps = {"with all": stepping(saloc_torch.make_predictor())}
-    for part in ("Guard", "ScaledIMM", "MotionFeatures", "Recall", "NoRegret", "ConformalRadius"):
+    for part in (
+        "Guard",
+        "ScaledIMM",
+        "WienerBank",
+        "MotionFeatures",
+        "RidgeBank",
+        "Recall",
+        "NoRegret",
+        "ConformalRadius",
+    ):
         model = saloc_torch.make_predictor()
         (module,) = (
             each
@@ -253,21 +262,6 @@ def memory() -> None:
                 print(f"  at {now:4.0f} s: {psutil.Process().memory_info().rss / 2**20:.1f} MiB", flush=True)
 
 
-def sweep() -> None:
-    """a comparison with eight seeds on one core, and its runs one by one"""
-    methods, scenarios = ["paper", "plot", "imm"], ["lemniscate", "random-walk", "adversarial"]
-    with tempfile.TemporaryDirectory() as folder:
-        started = time.perf_counter()
-        for number, (method, scenario, seed) in enumerate(itertools.product(methods, scenarios, range(8))):
-            out = Path(folder, str(number))
-            settings = RunSettings(method=method, scenario=scenario, seed=seed, duration=20, out=out)
-            Simulation(settings).run(draw=False)
-        middle = time.perf_counter()
-        out = Path(folder, "study")
-        saloc_torch.compare(methods=methods, scenarios=scenarios, seeds=8, duration=20, jobs=1, out=out)
-        print(f"  {(middle - started) / (time.perf_counter() - middle):.2f} × as many runs an hour")
-
-
 def startup() -> None:
     """saloc --help"""
     started = time.perf_counter()
@@ -294,7 +288,6 @@ if __name__ == "__main__":
         control,
         methods,
         simulation,
-        sweep,
         memory,
         startup,
         gradient,

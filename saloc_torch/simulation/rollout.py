@@ -130,7 +130,7 @@ class Rollout:
                 f"Scenarios and regret need dt={TICK}, but {predictor.label} has {predictor.dt}."
             )
         check_within(0, 10, noise=noise)
-        problem, options = mpc.problem, {"regret": True, "solver": "acados"} | options
+        problem, options = mpc.problem, {"regret": True, "solver": "acados", **options}
         scripts = [_script(scenario, seed, problem) for scenario, seed in zip(scenarios, seeds, strict=True)]
         starts = np.array([problem.pursuer.at_rest(script.start + script.offset) for script in scripts])
         rollout = cls(predictor, mpc, predictor._anchor.new_tensor(starts), **options)

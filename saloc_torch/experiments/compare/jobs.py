@@ -75,7 +75,7 @@ class Batch:
         found, root = dict(zip(self._chosen, recipes, strict=False)), self.root or scratch
         planned = {
             Planned(
-                job.settings, *(found[each] for each in job.chosen), job.about | {"fingerprint": mark}
+                job.settings, found[job.chosen[0]], found[job.chosen[1]], job.about | {"fingerprint": mark}
             ): job
             for job, mark in zip(self.jobs, self.fingerprints, strict=True)
         }
