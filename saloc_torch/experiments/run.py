@@ -139,7 +139,7 @@ class Simulations:
 
     def _alike(self) -> Iterator[list[Planned]]:
         """The groups of runs that one agent can steer."""
-        by_method = defaultdict(list)
+        by_method: dict[Recipe, list[Planned]] = defaultdict(list)
         for each in self.scripts:
             by_method[each.method] += [each] * (each.settings.team.size if each.settings.team else 1)
         for method, runs in by_method.items():

@@ -1,6 +1,6 @@
 """The closed loop of a batch of runs: sense, act, apply and log, once a tick."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -90,7 +90,7 @@ class ClosedLoop:
             self._logbooks[agent].add({**entries, **seen, **around, "t": time})
         world.apply(commands)
 
-    def _end(self, crew: Crew, errors: dict[int, Exception | None], time: float) -> None:
+    def _end(self, crew: Crew, errors: Mapping[int, Exception | None], time: float) -> None:
         """End those of these rows that are the crew's, and still going. Their log is void from `time` on."""
         world, logbook, own = self._world, self._logbooks[crew.agent], range(crew.rows.start, crew.rows.stop)
         if rows := [row for row in errors if row in own and not world.ended[row]]:
