@@ -25,6 +25,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_labels: false
             members_order: source
             filters: ["!^_"]
             merge_init_into_class: true
