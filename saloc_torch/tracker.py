@@ -80,6 +80,8 @@ class Tracker:
             raise SalocError("Give the MPC's settings once: as problem, or as mpc.")
         settings = {"mpc": problem or {}} | settings | {"method": recipe.spec, "out": out}
         chosen = TrackerSettings(**settings)
+        if not isinstance(team, Mapping | None):
+            raise SalocError(f'team is a mapping, such as {{"separation": 0.6}}, not {team!r}.')
         separation = 0.0 if team is None else TeamSettings.load(team).separation
         problem = with_room(chosen.mpc) if separation else chosen.mpc
         forecaster = forecaster_for(problem, recipe, [chosen.seed], chosen.device, chosen.dtype)
@@ -178,7 +180,7 @@ class Tracker:
 
     def _join(self) -> Member:
         if not self._member.method:
-            self._member.method = Method(self.predictor)
+            self._member.method = Method(self.predictor, self.problem.horizon)
             self._member.planned(None if self.plan is None else self._positions(self.plan[0]))
         return self._member
 

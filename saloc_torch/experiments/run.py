@@ -157,7 +157,7 @@ class Simulations:
         if not isinstance(agent, MPCAgent):
             raise SalocError(f"{runs[0].method.label} shares no plan, so it cannot be one of a team.")
         seats = [self._links[each].next_seat() for each in runs]
-        agent.squad = Squad(seats, agent.forecaster)
+        agent.squad = Squad(seats, agent.forecaster, self._settings.mpc.horizon)
         return seats
 
     def _script(self, each: Planned) -> Script:

@@ -111,8 +111,8 @@ def _turned(script: Script, turns: float) -> Script:
 class Squad:
     """The members that one agent steers, which may be of several teams. They act as a Tracker's does."""
 
-    def __init__(self, seats: Sequence[Seat], forecaster: Forecaster | None) -> None:
-        self._seats, method = seats, Method(forecaster and forecaster.predictor)
+    def __init__(self, seats: Sequence[Seat], forecaster: Forecaster | None, horizon: int) -> None:
+        self._seats, method = seats, Method(forecaster and forecaster.predictor, horizon)
         for seat in seats:
             seat.member.method = method
 

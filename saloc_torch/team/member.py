@@ -37,7 +37,8 @@ NO_PLAN = np.zeros((0, 3))
 class Method:
     """What a team must agree on. The rows of one predictor share it."""
 
-    def __init__(self, predictor: Predictor | None) -> None:
+    def __init__(self, predictor: Predictor | None, horizon: int) -> None:
+        self.nodes = horizon + 1
         self.fingerprint = fingerprint(predictor) if predictor else 0
         self.examiner = Examiner(predictor) if predictor and is_teachable(predictor) else None
 
@@ -130,6 +131,8 @@ class Member:
                 f"This message is from another method: {sender.name!r} needs the same method, options, "
                 f"horizon and step as {self.name!r}."
             )
+        if len(message.plan) not in (0, self.method.nodes):
+            raise SalocError(f"This message has a plan of {len(message.plan) - 1} steps: it is damaged.")
         if sender.name == self.name:
             # An old one may be its own and forgotten, or that of the program that it took over from.
             is_old = len(self._sent) == MOST_KEPT or (sender.time or 0) < self._first < math.inf
