@@ -150,7 +150,7 @@ def separation(options: argparse.Namespace) -> None:
                 team=team,
                 duration=options.duration,
                 out=folder,
-                workers=1,
+                jobs=1,
             )
             for path in sorted(Path(folder).glob("runs/*/*/*")):
                 summary = saloc_torch.read_run(path).summary

@@ -62,16 +62,19 @@ class Examiner:
     """Tries each lesson on a copy of a predictor, so that a bad one cannot reach the predictor itself."""
 
     def __init__(self, predictor: Predictor) -> None:
-        self._copy = trial = copy.deepcopy(predictor)
-        trial.select_streams([0])
-        trial.reset()
-        trial.calibrate(0.9)
-        with torch.no_grad():
-            trial.update(torch.zeros(3))
-            for _, part in _parts(trial):
-                if not part._kept:
-                    part._start_blank(1)
-        self._whole = Lesson.of(trial, 0, 0.0, np.zeros(3))
+        self._copy = copy.deepcopy(predictor)
+        self._copy.select_streams([0])
+        self._copy.calibrate(0.9)
+        self._begin()
+        self._whole = Lesson.of(self._copy, 0, 0.0, np.zeros(3))
+
+    @torch.no_grad()
+    def _begin(self) -> None:
+        self._copy.reset()
+        self._copy.update(torch.zeros(3))
+        for _, part in _parts(self._copy):
+            if not part._kept:
+                part._start_blank(1)
 
     def check(self, lesson: Lesson) -> None:
         shapes = {name: each.shape for name, each in lesson.arrays.items()}
@@ -86,7 +89,7 @@ class Examiner:
         except Exception:
             is_sound = False
         if not is_sound:
-            self._copy.reset()
+            self._begin()
             raise SalocError("What this message has learned gives no finite forecast.")
 
 

@@ -48,7 +48,7 @@ class Bearings:
             (bearing - own + (1e-6 if ahead else -1e-6)) % math.tau
             for (_, bearing, ahead), own in zip(mates, owns, strict=True)
         ]
-        goal = (now + sum(owns) + sum(gaps) - math.pi * len(mates)) / (len(mates) + 1)
+        goal = sum(owns) / len(mates) + (sum(gaps) - math.pi * len(mates)) / (len(mates) + 1)
         reach = min(STRIDE / radius, WIDEST_STRIDE)
         return now + min(max(goal - now, -reach), reach)
 

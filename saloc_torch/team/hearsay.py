@@ -93,7 +93,7 @@ class Hearsay:
         """
         news, self.news = [self._placed(each, epoch, height) for each in self.news], []
         timely = sorted(time for time in newest if time > now - LATEST) or [now]
-        until = timely[(len(timely) - 1) // 2] - epoch
+        until = timely[len(timely) // 2] - epoch
         forecaster.hear(row, [each for each in news if each.time + epoch > now - LATEST], until)
         seen = max(self._borrowed, self._newest.time - epoch if self._newest else -math.inf)
         self._spare = [each for each in self._spare + news if each.time > seen]

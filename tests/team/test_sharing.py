@@ -80,7 +80,7 @@ def test_a_pursuer_that_sees_nothing_goes_by_its_teammate(dim):
         blind.receive(mate.share())
         blind.command(time, state)
         assert blind.status == "tracking"
-    np.testing.assert_allclose(blind.forecast[-1], [time + 1, 0, 1 if dim == 3 else 2], atol=0.03)
+    np.testing.assert_allclose(blind.forecast[-1], [*mate.predict(time)[-1, :2], 4 - dim], atol=0.01)
 
 
 def test_one_that_follows_another_body_lends_no_sightings():
@@ -151,4 +151,4 @@ def test_messages_may_come_from_another_thread():
         own.predict(0.78)
     for _ in range(4):
         forecast = own.predict(0.78)
-    assert forecast[-1] == pytest.approx([1.78, 0, 1], abs=0.03)
+    assert forecast[-1] == pytest.approx(mate.predict(0.78)[-1], abs=0.01)
