@@ -120,7 +120,7 @@ class Controller:
             bodies: what else to keep clear of, if the problem has `avoid`.
             bounds: the lowest and highest commands, each broadcast to (R, horizon, m), within the problem's.
             active: which rows (R,) to solve. The others idle, and are left as they were.
-            sides: where (R, 2) to be from the target, horizontally. NaN leaves a row's to `follow`.
+            sides: where (R, horizon + 1, 2) to be from the target, horizontally. NaN leaves a row's to `follow`.
         """
         if (states.shape, target.shape) != self._shapes:
             raise SalocError(
@@ -135,8 +135,11 @@ class Controller:
             active = known if active is None else active & known
         reference, around = self._aim(states, target, radius, seen, bodies)
         if sides is not None:
-            placed = np.concatenate((target[..., :2] + sides[:, None], reference[..., 2:]), -1)
-            reference = chosen(np.isfinite(sides[:, 0]) & (True if seen is None else seen), placed, reference)
+            placed, moves = reference.copy(), np.gradient(sides, self.problem.step, axis=1)
+            placed[..., :2], placed[..., 3:5] = target[..., :2] + sides, target[..., 3:5] + moves
+            reference = chosen(
+                np.isfinite(sides[:, 0, 0]) & (True if seen is None else seen), placed, reference
+            )
         if not (self._latency or self._learns):
             commands = self._mpc.command(states, reference, around, active, bounds)
         else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -47,6 +48,7 @@ DISTANCES = {
     "clearance": ("clearance", SOLID),
     "nearest_body": ("nearest body", BODY),
 }
+TEAMMATE: dict[str, Any] = {"color": COLOURS[2], "linewidth": 0.6, "zorder": 1.9}
 
 
 def save_run_figure(run: Run) -> Path:
@@ -75,6 +77,11 @@ def run_figure(run: Run) -> Figure:
         regret = shown_regret(run)
         _draw_curve(axes["regret"], {"t": scores["t"], "regret": regret}, "regret", "regret", COLOURS[0])
         _fit_regret(axes["regret"], regret)
+        for total in () if switches else of_teammates(run, "regret"):
+            averages = total / np.arange(1, len(total) + 1)
+            axes["regret"].plot(
+                *(binned(each, SMOOTHING_TICKS) for each in (run.tables["team"]["t"], averages)), **TEAMMATE
+            )
     if "radius" in scores:
         times, radius = (binned(scores[column], SMOOTHING_TICKS) for column in ("t", "radius"))
         axes["errors"].fill_between(times, radius, color=COLOURS[1], alpha=0.2, linewidth=0, label="radius")
@@ -106,6 +113,13 @@ def regret_figure(run: Run) -> Figure:
         mark_switches(others[0], run)
         others[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
+
+
+def of_teammates(run: Run, column: str) -> list[Array]:
+    """That column of the table `team`, for each pursuer but the first."""
+    return [values for name, values in run.tables.get("team", {}).items() if name.startswith(f"{column}/")][
+        1:
+    ]
 
 
 def shown_regret(run: Run) -> Array:
@@ -167,6 +181,10 @@ def draw_paths(axes: Axes, run: Run) -> None:
         x, y = trace[f"{who}_x"][::every], trace[f"{who}_y"][::every]
         axes.plot(x, y, color=colour, linewidth=width, label=who)
         axes.plot(x[0], y[0], "o", color=colour, markersize=4)
+    for index, (x, y) in enumerate(
+        zip(*(of_teammates(run, f"pursuer_{axis}") for axis in "xy"), strict=True)
+    ):
+        axes.plot(x[::every], y[::every], label=None if index else "teammates", **TEAMMATE)
     draw_obstacles(axes, run)
     draw_bodies(axes, run)
     draw_walls(axes, run)

@@ -16,8 +16,8 @@ from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 
 REMEMBERED = 5.0  # seconds of a pursuer's own bearings
-STRIDE = 0.4  # metres round the ring by which the wanted place leads the pursuer, at most
-WIDEST_STRIDE = 0.6  # rad
+STRIDE, PACE = 0.3, 1.0  # m and m/s round the ring by which the wanted place leads at most, and moves on
+SMALLEST_RING = 0.7  # metres; a smaller one is gone round no faster in rad/s
 HANDOVER = 0.5  # seconds from the end of a plan until its pursuer is taken to be back at its side
 
 
@@ -37,8 +37,8 @@ class Bearings:
     def at(self, time: float) -> float:
         return self._past[max(0, bisect.bisect(self._past, time, key=itemgetter(0)) - 1)][1]
 
-    def aim(self, mates: Sequence[tuple[float, float, bool]], radius: float) -> float:
-        """The bearing to make for: its own in the even ring that the team reaches with the least turning.
+    def aim(self, mates: Sequence[tuple[float, float, bool]], radius: float, times: Array) -> Array:
+        """Its bearings at `times` from now, towards the even ring that takes the team the least turning.
 
         Each mate is a time, its bearing then, and whether it goes ahead in a tie. Nobody passes another. The
         order comes from bearings at one time: by late news, two could each believe that they were ahead.
@@ -49,8 +49,9 @@ class Bearings:
             for (_, bearing, ahead), own in zip(mates, owns, strict=True)
         ]
         goal = sum(owns) / len(mates) + (sum(gaps) - math.pi * len(mates)) / (len(mates) + 1)
-        reach = min(STRIDE / radius, WIDEST_STRIDE)
-        return now + min(max(goal - now, -reach), reach)
+        return now + np.sign(goal - now) * np.minimum(
+            abs(goal - now), (STRIDE + PACE * times) / max(radius, SMALLEST_RING)
+        )
 
 
 class Clearance(NamedTuple):

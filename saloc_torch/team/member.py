@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from saloc_torch.arrays import Array
+from saloc_torch.control.namespace import direction
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import Predictor
@@ -189,7 +190,7 @@ class Member:
         self.experience += self._elapsed * (status == "tracking")
 
     def steer(self, problem: MPCProblem, state: Array, forecast: Forecast) -> tuple[list[Clearance], Array]:
-        """Whom to keep clear of, teammates or not; and where (2,) to be from the target, or NaN if alone."""
+        """Whom to keep clear of, teammates or not; and where (horizon + 1, 2) to be from the target, or NaN."""
         now, clearances, ring, bodies = self._now, [], [], _observed(forecast.others)
         target = None if forecast.status == "waiting" else forecast.reference[:, :3]
         self._side = None if target is None else problem.pursuer.in_space(state)[:3] - target[0]
@@ -220,11 +221,10 @@ class Member:
         if problem.avoid:
             clearances += [Clearance(*body, problem.avoid.distance) for body in bodies.values()]
         if not ring:
-            return clearances, np.full(2, np.nan)
+            return clearances, np.full((problem.horizon + 1, 2), np.nan)
         separation = max(self.separation, *(mate.sender.separation for mate in self.mates.values()))
         radius = max(problem.follow.distance, ring_radius(len(ring) + 1, separation))
-        bearing = self._bearings.aim(ring, radius)
-        return clearances, radius * np.array([math.cos(bearing), math.sin(bearing)])
+        return clearances, radius * direction(self._bearings.aim(ring, radius, problem.times))
 
     def planned(self, plan: Array | None) -> None:
         """Note the positions (horizon + 1, 3) that it now intends, for the messages to come."""

@@ -20,7 +20,7 @@ def test_any_start_becomes_an_even_ring_with_nobody_passing(size, delay):
             for k, bearings in enumerate(own):
                 bearings.add(0.1 * tick, math.remainder(past[-1][k], math.tau))
                 mates = [(0.1 * then, past[then][j], j > k) for j in range(size) if j != k]
-                aims.append(bearings.aim(mates, 1.0))
+                aims.append(bearings.aim(mates, 1.0, np.zeros(1))[0])
             past.append(past[-1] + 0.4 * (np.array(aims) - past[-1]))
         order = np.argsort(start, kind="stable")
         assert np.diff(past[-1][order]) == pytest.approx(math.tau / size, abs=0.05)

@@ -115,7 +115,7 @@ def test_any_method_is_one_whatever_its_seed_and_a_lesson_carries_on_exactly(met
     options = (
         {"experts": ["rff", "imm"]} if "experts" in (known := options_of(resolve_method(method))) else {}
     )
-    options = {"expert": "rff"} if "expert" in known else options
+    options = {"expert": "imm"} if "expert" in known else options
     teacher, pupil = (make_predictor(method, seed=seed, **options) for seed in (0, 1))
     assert fingerprint(teacher) == fingerprint(pupil)
     if not is_teachable(teacher):
