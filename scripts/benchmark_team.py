@@ -107,7 +107,7 @@ def draw(by_delay: np.ndarray, by_size: np.ndarray, path: Path) -> None:
 
 def joining(options: argparse.Namespace) -> None:
     """A Tracker joins one that has watched a scenario, over a link of 0.1 s that loses a tenth."""
-    for scenario in ("lemniscate", "star", "circle"):
+    for scenario in ("lemniscate", "star", "lissajous"):
         with tempfile.TemporaryDirectory() as folder:
             flown = saloc_torch.run(
                 method="hold", scenario=scenario, duration=options.duration + 7, out=folder
@@ -132,8 +132,9 @@ def joining(options: argparse.Namespace) -> None:
                         on_the_way = [*on_the_way[-8:], (tick + 5, new if tracker is old else old, message)]
                 took += [clock.process_time() - started] * (tracker is new)
         print(
-            f"{scenario}: {np.mean(errors[new]) / np.mean(errors[lone]):.2f} of the error alone; messages of "
-            f"{np.median(sizes):.0f} and {max(sizes)} bytes; longest step {max(took) / np.median(took):.1f} medians",
+            f"{scenario}: {np.mean(errors[new]) / np.mean(errors[lone]):.2f} of the error alone; "
+            f"messages of {np.median(sizes):.0f} and {max(sizes)} bytes; "
+            f"longest step {max(took) / np.median(took):.1f} medians",
             flush=True,
         )
 
@@ -155,8 +156,9 @@ def separation(options: argparse.Namespace) -> None:
             for path in sorted(Path(folder).glob("runs/*/*/*")):
                 summary = saloc_torch.read_run(path).summary
                 print(
-                    f"{size} pursuers, {delay:g} s, {summary['scenario']}: {summary['nearest_teammate']:.2f} m "
-                    f"at the nearest, {summary['bytes_per_second']:.0f} bytes a second each",
+                    f"{size} pursuers, {delay:g} s, {summary['scenario']}: "
+                    f"{summary['nearest_teammate']:.2f} m at the nearest, "
+                    f"{summary['bytes_per_second']:.0f} bytes a second each",
                     flush=True,
                 )
 

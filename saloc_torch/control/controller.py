@@ -120,7 +120,7 @@ class Controller:
             bodies: what else to keep clear of, if the problem has `avoid`.
             bounds: the lowest and highest commands, each broadcast to (R, horizon, m), within the problem's.
             active: which rows (R,) to solve. The others idle, and are left as they were.
-            sides: where (R, horizon + 1, 2) to be from the target, horizontally. NaN leaves a row's to `follow`.
+            sides: where (R, horizon + 1, 2) to be from the target, in the plane. NaN leaves it to `follow`.
         """
         if (states.shape, target.shape) != self._shapes:
             raise SalocError(

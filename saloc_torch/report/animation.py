@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Wedge
 
 from saloc_torch.errors import SalocError
+from saloc_torch.report.run_figure import TEAMMATE, of_teammates
 from saloc_torch.report.run_folder import ANIMATION_FILE, Run
 from saloc_torch.report.style import COLOURS, paper_style
 from saloc_torch.report.surroundings import (
@@ -39,12 +40,14 @@ def save_animation(run: Run) -> Path:
         axes = figure.subplots()
         axes.set(xlabel="x (m)", ylabel="y (m)", title=" ")
         axes.set_aspect("equal", adjustable="datalim")
-        trails = {
-            who: axes.plot(
-                trace[f"{who}_x"], trace[f"{who}_y"], "-o", markevery=[-1], color=colour, label=who
-            )[0]
-            for who, colour in (("target", COLOURS[-1]), ("pursuer", COLOURS[0]))
-        }
+        paths = {}
+        for who, colour in (("target", COLOURS[-1]), ("pursuer", COLOURS[0])):
+            x, y = trace[f"{who}_x"], trace[f"{who}_y"]
+            paths[axes.plot(x, y, "-o", markevery=[-1], color=colour, label=who)[0]] = x, y
+        mates = [of_teammates(run, f"pursuer_{axis}") for axis in "xy"]
+        for index, (x, y) in enumerate(zip(*mates, strict=True)):
+            label = None if index else "teammates"
+            paths[axes.plot(x, y, "-o", markevery=[-1], label=label, **TEAMMATE)[0]] = x, y
         (forecast,) = axes.plot([], [], "x", color=COLOURS[1], label="end of the forecast")
         (sight,) = axes.plot([], [], color=COLOURS[0], linewidth=2.5)
         circles = _circles(axes, run)
@@ -61,8 +64,8 @@ def save_animation(run: Run) -> Path:
         with writer.saving(figure, run.folder / ANIMATION_FILE, dpi=80):
             for tick in range(0, ticks, every):
                 recent = np.s_[max(0, tick - TRAIL_TICKS) : tick + 1]
-                for who, trail in trails.items():
-                    trail.set_data(trace[f"{who}_x"][recent], trace[f"{who}_y"][recent])
+                for trail, (x, y) in paths.items():
+                    trail.set_data(x[recent], y[recent])
                 forecast.set_data([trace["forecast_x"][tick]], [trace["forecast_y"][tick]])
                 for who, circle in circles.items():
                     circle.set_center((trace[f"{who}_x"][tick], trace[f"{who}_y"][tick]))

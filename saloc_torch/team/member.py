@@ -190,7 +190,7 @@ class Member:
         self.experience += self._elapsed * (status == "tracking")
 
     def steer(self, problem: MPCProblem, state: Array, forecast: Forecast) -> tuple[list[Clearance], Array]:
-        """Whom to keep clear of, teammates or not; and where (horizon + 1, 2) to be from the target, or NaN."""
+        """All that it must keep clear of; and where (horizon + 1, 2) to be from the target, or NaN."""
         now, clearances, ring, bodies = self._now, [], [], _observed(forecast.others)
         target = None if forecast.status == "waiting" else forecast.reference[:, :3]
         self._side = None if target is None else problem.pursuer.in_space(state)[:3] - target[0]

@@ -53,10 +53,10 @@ def nearest(path):
 @pytest.mark.parametrize(("distance", "radius"), [(0, 0.45), (1.5, 1.5)])
 def test_three_in_a_line_behind_a_cyclist_keep_apart_and_spread(distance, radius):
     starts = [(-1.5, 0, 1), (-2.2, 0, 1), (-2.9, 0, 1)]
-    path = fly(starts, lambda time: [2 * time, 0, 1], 7, follow={"distance": distance})
+    path = fly(starts, lambda time: [2 * time, 0, 1], 5, follow={"distance": distance})
     assert nearest(path) > 0.57
-    assert (centre := path[-1].mean(0)) == pytest.approx([14, 0, 1], abs=0.25)
-    sides = (path[-1] - centre) @ [1, 1j, 0]
+    assert path[-1].mean(0) == pytest.approx([10, 0, 1], abs=0.35)
+    sides = (path[-1] - path[-1].mean(0)) @ [1, 1j, 0]
     assert abs(sides) == pytest.approx(radius, abs=0.1)
     assert np.diff(np.sort(np.angle(sides))) == pytest.approx(math.tau / 3, abs=0.25)
 

@@ -112,10 +112,8 @@ def test_options_tell_methods_apart():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", sorted(PREDICTORS.locations()))
 def test_any_method_is_one_whatever_its_seed_and_a_lesson_carries_on_exactly(method):
-    options = (
-        {"experts": ["rff", "imm"]} if "experts" in (known := options_of(resolve_method(method))) else {}
-    )
-    options = {"expert": "imm"} if "expert" in known else options
+    options = {"experts": ["rff", "imm"]} if "experts" in options_of(resolve_method(method)) else {}
+    options = {"expert": "rff"} if method == "growing" else options
     teacher, pupil = (make_predictor(method, seed=seed, **options) for seed in (0, 1))
     assert fingerprint(teacher) == fingerprint(pupil)
     if not is_teachable(teacher):
