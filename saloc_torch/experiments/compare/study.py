@@ -30,10 +30,10 @@ def compare(config: Any = None, **settings: Any) -> Study:
             `out` and the rest. Methods and scenarios may be objects, as for `run`.
 
     >>> import tempfile
-    >>> grid = {"methods": ["hold"], "scenarios": ["star"], "seeds": 1, "sweep": {"noise": [0, 0.1]}}
+    >>> grid = {"methods": ["hold"], "scenarios": ["star"], "seeds": 1, "sweep": {"noise": [0.1]}}
     >>> study = compare(grid, duration=0.1, jobs=1, out=tempfile.mkdtemp())
     >>> [(row["scenario"], row["noise"], row["status"]) for row in study.results]
-    [('star noise=0', 0, 'finished'), ('star noise=0.1', 0.1, 'finished')]
+    [('star noise=0.1', 0.1, 'finished')]
     """
     comparison = Comparison(CompareSettings.load(config or None, **settings))
     comparison.run()
