@@ -35,6 +35,7 @@ from saloc_torch.simulation.scenarios import Lemniscate
 TICK = 0.02
 IMPERFECT: dict[str, Any] = {"mass_error": 0.15, "latency": 0.04, "learn_model": True}
 AGILE = saloc_torch.MPCProblem(preset="agile")
+PILLARS = [Obstacle(at, 0.25) for at in ((1.5, 1.2), (-1.3, 1.6), (-1.6, -1.1), (1.1, -1.7))]
 
 
 class Charge(saloc_torch.Scenario):
@@ -137,40 +138,40 @@ def keep_away(recordings: list[Path], duration: float, wanted: float) -> None:
 def camera(recordings: list[Path], duration: float) -> None:
     """Both pursuers face the target and sense it through the camera. To one, sight has no price."""
     print("share of ticks unseen, losses and tracking error: with the camera in the MPC, then without")
-    rows: dict[str, list[Array]] = {}
-    for path in recordings:
-        track = saloc_torch.read_track(path)
-        places = track.positions[track.times <= track.times[0] + duration]
-        world = {
-            "follow": {"distance": 2},
-            "camera": {},
-            "obstacles": _pillars(places),
-            "mpc": {"preset": "agile"},
-        }
-        world |= IMPERFECT | {"noise": 0.005, "sensor_rate": 30, "duration": duration}
-        with warnings.catch_warnings(action="ignore"):
-            found = [figures(("in_view", "losses", "tracking_error"), [(path, 1)], **world)]
-            with mock.patch("saloc_torch.control.constraints.SIGHT", 0.0):
-                found.append(figures(("in_view", "losses", "tracking_error"), [(path, 1)], **world))
-        for family in (path.parent.name, "all"):
-            rows.setdefault(family, []).append(np.abs(np.concatenate(found) - (1, 0, 0)))
-    for family, each in sorted(rows.items()):
-        show(f"{family} ({len(each)})", np.mean(each, 0))
+    world = {"follow": {"distance": 2}, "camera": {}, "obstacles": PILLARS, "mpc": {"preset": "agile"}}
+    world |= IMPERFECT | {"noise": 0.005, "sensor_rate": 30, "duration": duration}
+    keys, runs = (
+        ("in_view", "losses", "tracking_error"),
+        [(_among_pillars(path, duration), 1) for path in recordings],
+    )
+    with warnings.catch_warnings(action="ignore"):
+        found = [figures(keys, runs, **world)]
+        with mock.patch("saloc_torch.control.constraints.SIGHT", 0.0):
+            found.append(figures(keys, runs, **world))
+    rows, families = (
+        np.abs(np.hstack(found) - (1, 0, 0) * 2),
+        np.array([path.parent.name for path in recordings]),
+    )
+    for family in (*np.unique(families), "all"):
+        chosen = (families == family) | (family == "all")
+        show(f"{family} ({chosen.sum()})", rows[chosen].mean(0))
 
 
-def _pillars(places: Array, count: int = 4) -> list[Obstacle]:
-    """Pillars of 0.25 m at random, whose centres are 0.5 to 1.5 m from a path and 1.5 m from each other."""
-    random, pillars = np.random.default_rng(1), list[Obstacle]()
-    while len(pillars) < count:
-        at = places[random.integers(len(places)), :2] + random.uniform(-1.5, 1.5, 2)
-        start = places[0, :2] - (2, 0)
-        if (
-            0.5 < np.linalg.norm(places[:, :2] - at, axis=1).min() < 1.5
-            and math.dist(at, start) > 0.5
-            and all(math.dist(at, each.at) > 1.5 for each in pillars)
-        ):
-            pillars.append(Obstacle(tuple(at), 0.25))
-    return pillars
+def _among_pillars(path: Path, duration: float) -> Array:
+    """The middle of a recording, as near to the pillars' centre as leaves it and its pursuer clear."""
+    track = saloc_torch.read_track(path)
+    rows = np.column_stack((track.times, track.positions))[
+        abs(track.times - track.duration / 2) <= duration / 2
+    ]
+    rows[:, :3] -= rows[0, 0], *rows[:, 1:3].mean(0)
+    places, shifts = (
+        np.vstack((rows[::5, 1:3], rows[0, 1:3] - (2, 0))),
+        np.random.default_rng(1).normal(0, 3, (2000, 2)),
+    )
+    for shift in sorted(shifts, key=np.linalg.norm):
+        if min(each.clearance(places + shift).min() for each in PILLARS) > 0.25:
+            return rows + np.array([0, *shift, 0])
+    raise ValueError(f"{path} does not fit among the pillars.")
 
 
 def slow(duration: float) -> None:
@@ -195,27 +196,26 @@ def speed(ticks: int = 1000) -> None:
     angles = math.tau * (np.arange(32) + 0.4) / 32
     ring = [{"at": [math.cos(angle), 1 + 0.6 * math.sin(angle)], "radius": 0.1} for angle in angles]
     follow, far = {"distance": 0.5, "keep_away": 0.3, "face": True}, {"distance": 2, "face": True}
-    pillars = _pillars(Lemniscate().path(np.linspace(0, TICK * ticks)))
     trackers = {
         "no obstacle": saloc_torch.Tracker(),
         "8 obstacles": saloc_torch.Tracker(obstacles=ring[::4]),
         "32 obstacles": saloc_torch.Tracker(obstacles=ring),
         "8 obstacles, agile, follow": saloc_torch.Tracker(problem=AGILE, obstacles=ring[::4], follow=follow),
-        "agile at 2 m, 4 pillars": saloc_torch.Tracker(problem=AGILE, obstacles=pillars, follow=far),
-        "and a camera": saloc_torch.Tracker(problem=AGILE, obstacles=pillars, follow=far, camera={}),
+        "agile at 2 m, 4 pillars": saloc_torch.Tracker(problem=AGILE, obstacles=PILLARS, follow=far),
+        "and a camera": saloc_torch.Tracker(problem=AGILE, obstacles=PILLARS, follow=far, camera={}),
     }
     states = {name: AGILE.model.at_rest(np.array([-0.5, 1, 1])) for name in trackers}
-    taken: dict[str, list[tuple[float, float]]] = {name: [] for name in trackers}
+    taken: dict[str, list[float]] = {name: [] for name in trackers}
     for tick, position in enumerate(Lemniscate().path(np.linspace(0, TICK * (ticks - 1), ticks))):
         for name, tracker in trackers.items():
             started = time.thread_time()
             tracker.observe(tick * TICK, position)
-            decision = tracker.decide(tick * TICK, states[name])
-            taken[name].append((1e3 * (time.thread_time() - started), decision.control_ms))
-            states[name] = np.array(AGILE.model.step(states[name], decision.command, TICK))
-    print("median ms of a whole step and of its MPC; then their ratios to those with no obstacle")
+            command = tracker.command(tick * TICK, states[name])
+            taken[name].append(1e3 * (time.thread_time() - started))
+            states[name] = np.array(AGILE.model.step(states[name], command, TICK))
+    print("median ms of a step, and its ratio to that with no obstacle")
     for name, times in taken.items():
-        show(name, [np.median(times, 0), np.median(times, 0) / np.median(taken["no obstacle"], 0)])
+        show(name, [np.median(times), np.median(times) / np.median(taken["no obstacle"])])
 
 
 if __name__ == "__main__":

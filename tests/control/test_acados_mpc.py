@@ -124,6 +124,7 @@ def answer(process):
     return json.loads(output)
 
 
+@pytest.mark.slow
 def test_processes_share_one_build_and_a_damaged_one_mends_itself(tmp_path):
     first, *others = [answer(process) for process in [start_solving(tmp_path) for _ in range(3)]]
     assert others == [first, first]
@@ -137,6 +138,7 @@ def test_processes_share_one_build_and_a_damaged_one_mends_itself(tmp_path):
 @pytest.mark.skipif(
     not install.find_acados().from_wheel, reason="stands the wheel in for a build of one's own"
 )
+@pytest.mark.slow
 def test_a_users_own_acados_template_gives_what_the_direct_calls_give(tmp_path):
     wheel = install.find_acados()
     (tmp_path / "acados_template").symlink_to(wheel.template)

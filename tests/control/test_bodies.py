@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+import torch
 
-from saloc_torch import MPCProblem, SalocError
+from saloc_torch import DifferentiableMPC, MPCProblem, SalocError
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.obstacles import Bodies
 
@@ -88,3 +89,22 @@ def test_order_and_empty_slots_mean_nothing_and_a_sphere_can_be_passed_under():
         Controller(MPCProblem()).command(
             0, np.zeros((1, 9)), np.zeros((1, 11, 6)), bodies=Bodies(np.zeros((1, 1, 11, 3)))
         )
+
+
+def test_on_tensors_a_command_has_the_gradient_of_finite_differences_by_a_bodys_path():
+    problem = MPCProblem(avoid={}, follow={"distance": 1})
+    mpc, target = (
+        DifferentiableMPC(problem).double(),
+        torch.tensor([2.5, 0, 1, 0, 0, 0]).double().expand(1, 11, 6),
+    )
+
+    def command(shift):
+        paths = torch.tensor([[0.7, 0.4, np.nan], [np.nan] * 3]).double()[None, :, None].expand(1, 2, 11, 3)
+        bodies = Bodies(paths + shift * torch.eye(3)[1], torch.full((1, 2, 10), 0.05).double())
+        return Controller(problem, 1, mpc).command(0, torch.eye(9).double()[2:3], target, bodies=bodies)[0, 0]
+
+    shift = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    roll = command(shift)
+    assert roll > 0.01
+    slope = (command(shift + 1e-6) - roll).item() / 1e-6
+    assert torch.autograd.grad(roll, shift)[0].item() == pytest.approx(slope, rel=1e-3)

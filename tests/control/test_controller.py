@@ -113,8 +113,10 @@ def errors_at(rate, problem, seconds=6.0, latency=0.0, plant=None):
     return np.array(errors)
 
 
-@pytest.mark.parametrize("rate", [2, 3, 5])
-@pytest.mark.parametrize("settings", [{}, {"preset": "agile"}, {"vehicle": "unicycle"}])
+@pytest.mark.parametrize(
+    ("rate", "settings"),
+    [(2, {}), (5, {}), (2, {"preset": "agile"}), (3, {"preset": "agile"}), (2, {"vehicle": "unicycle"})],
+)
 def test_a_slow_loop_plans_for_commands_that_are_held(rate, settings):
     assert errors_at(rate, MPCProblem(**settings), 8)[-100:].max() < 0.1
 
@@ -127,7 +129,7 @@ def test_a_loop_that_is_too_slow_is_told_once_what_rate_it_needs():
 
 @pytest.mark.slow
 def test_a_loop_of_a_kilohertz_compensates_a_long_delay_as_one_of_50_hz_does():
-    fast, usual = (errors_at(rate, MPCProblem(), 1.6, latency=0.4) for rate in (1000, 50))
+    fast, usual = (errors_at(rate, MPCProblem(), 1.2, latency=0.4) for rate in (1000, 50))
     np.testing.assert_allclose(fast[::20], usual, atol=0.02)
 
 

@@ -47,6 +47,7 @@ def test_it_faces_the_target_smoothly_across_pi(chase, straight, solver, wraps):
 
 
 @pytest.mark.parametrize("plant", ["nominal", "rotorpy"])
+@pytest.mark.slow
 def test_a_run_is_scored_against_the_wanted_place(tmp_path, plant):
     settings = {"method": "kalman-ca", "duration": 3, "follow": CAMERA, "plant": plant, **IMPERFECT}
     run = saloc_torch.run(out=tmp_path, mpc={"preset": "agile"}, **settings)
@@ -63,6 +64,7 @@ def test_a_run_is_scored_against_the_wanted_place(tmp_path, plant):
     assert run.summary["radius"] > 0  # keep_away gave the method one
 
 
+@pytest.mark.slow
 def test_the_radius_keeps_a_charging_target_off_where_a_fixed_margin_does_not(tmp_path):
     def nearest(caution):
         follow = {"distance": 0.65, "keep_away": 0.6, "caution": caution}

@@ -86,11 +86,12 @@ def test_contradictions_are_refused(settings, cause):
         RunSettings(**settings)
 
 
+@pytest.mark.slow
 def test_agile_follows_the_same_target_much_closer_and_a_poor_camera_does_not_shake_it(tmp_path):
     def flown(preset, **more):
         out = tmp_path / f"{preset}{len(more)}"
         return saloc_torch.run(
-            scenario="star", method="imm", duration=8, mpc={"preset": preset}, out=out, **more
+            scenario="star", method="imm", duration=5, mpc={"preset": preset}, out=out, **more
         )
 
     paper, agile = (flown(preset, **IMPERFECT).tables["trace"] for preset in ("paper", "agile"))

@@ -176,6 +176,7 @@ def test_a_weight_trained_below_zero_is_refused():
         mpc(*problems(1))
 
 
+@pytest.mark.slow
 def test_both_torch_solvers_import_without_casadi():
     code = "import sys; sys.modules['casadi'] = None; import saloc_torch.control.differentiable.mpc, "
     assert (

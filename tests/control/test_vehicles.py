@@ -91,6 +91,7 @@ def test_a_tracker_makes_up_for_a_robots_latency():
     assert state[:2] == pytest.approx((2, 0.5), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_users_vehicle_runs_is_reported_and_repeats_from_its_settings(car, saloc, tmp_path):
     code, output, _ = saloc("run", "--vehicle", car, "--method", "imm", "--duration", 5, "--out", "first")
     assert code == 0
@@ -108,6 +109,7 @@ def test_the_python_in_the_docs_runs(capsys):
     assert "tensor(" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_comparison_takes_a_vehicle_to_its_workers_and_notices_a_change_in_it(car, tmp_path):
     settings = {
         "methods": ["hold"],
