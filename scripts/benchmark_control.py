@@ -9,7 +9,6 @@ python scripts/benchmark_control.py speed              a control step with obsta
 """
 
 import argparse
-import functools
 import math
 import tempfile
 import time
@@ -138,8 +137,13 @@ def keep_away(recordings: list[Path], duration: float, wanted: float) -> None:
 def camera(recordings: list[Path], duration: float) -> None:
     """Both pursuers face the target and sense it through the camera. To one, sight has no price."""
     print("share of ticks unseen, losses and tracking error: with the camera in the MPC, then without")
-    world = {"follow": {"distance": 2}, "camera": {}, "obstacles": PILLARS, "mpc": {"preset": "agile"}}
-    world |= IMPERFECT | {"noise": 0.005, "sensor_rate": 30, "duration": duration}
+    world = IMPERFECT | {
+        "follow": {"distance": 2},
+        "camera": {},
+        "obstacles": PILLARS,
+        "mpc": {"preset": "agile"},
+    }
+    world |= {"noise": 0.005, "sensor_rate": 30, "duration": duration}
     keys, runs = (
         ("in_view", "losses", "tracking_error"),
         [(_among_pillars(path, duration), 1) for path in recordings],
@@ -226,8 +230,13 @@ if __name__ == "__main__":
     parser.add_argument("--distance", type=float, default=0.8, help="to follow at, for a keep_away of 0.6 m")
     given = parser.parse_args()
     torch.set_num_threads(1)
-    away = functools.partial(keep_away, wanted=given.distance)
-    if study := {"agile": agile, "keep-away": away, "camera": camera}.get(given.study):
-        study(within_reach(given.folder or parser.error("This study needs a FOLDER.")), given.duration)
+    if given.study == "speed":
+        speed()
+    elif given.study in ("calm", "slow"):
+        (calm if given.study == "calm" else slow)(given.duration)
     else:
-        speed() if given.study == "speed" else {"calm": calm, "slow": slow}[given.study](given.duration)
+        chosen = within_reach(given.folder or parser.error("This study needs a FOLDER."))
+        if given.study == "keep-away":
+            keep_away(chosen, given.duration, given.distance)
+        else:
+            (agile if given.study == "agile" else camera)(chosen, given.duration)

@@ -57,8 +57,8 @@ class Camera:
             math.cos(self.pitch),
             math.sin(self.pitch),
         )
-        normals = [(math.sin(across), side * math.cos(across), 0) for side in (-1, 1)]
-        normals += [(math.sin(upright), 0, side * math.cos(upright)) for side in (-1, 1)]
+        normals = [(math.sin(across), side * math.cos(across), 0.0) for side in (-1, 1)]
+        normals += [(math.sin(upright), 0.0, side * math.cos(upright)) for side in (-1, 1)]
         return np.array(normals) @ np.array([[cos, 0, -sin], [0, 1, 0], [sin, 0, cos]])
 
     def sees(self, vehicle: Vehicle, states: Array, points: Array, *blockers: Bodies | None) -> Array:

@@ -192,7 +192,7 @@ class RealTimeMPC:
             iteration.nodes[cold] = np.hstack((states, self._rest[:, 0, size:]))[cold, None]
             self._cold &= ~going
         iteration.states[:] = states
-        wanted, regions, breach = self._goal(states, reference, around) + self._rest, None, None
+        wanted, regions, breach = self._goal(states, reference, around) + self._rest, None, self.violation
         if iteration.bounds.size:
             regions, wanted, breach = limits(self._constraints, states, wanted, around)
             regions = regions if trim is None else [each.about(trim[:, :size]) for each in regions]
