@@ -27,7 +27,7 @@ from saloc_torch.simulation.teams import SHARE_TICKS, Link
 from saloc_torch.team.member import Method
 from saloc_torch.team.settings import SimulatedTeam
 
-DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 0.5, 2.0), (2, 3, 6, 16)
+DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 1.0, 2.0), (2, 3, 6, 16)
 FRAME = 1 / 30  # seconds
 
 
@@ -84,9 +84,11 @@ def ratios(
     truths: list[CubicSpline], teams: list[tuple[int, float]], options: argparse.Namespace
 ) -> np.ndarray:
     """(teams, files): the error over that of the same pursuer alone."""
-    cases = [Case(truth, *team) for team in [(1, 0.0), *teams] for truth in truths]
-    alone, *errors = first_pursuers_errors(cases, options).reshape(-1, len(truths))
-    for (size, delay), each in zip(teams, found := np.array(errors) / alone, strict=True):
+    distinct = list(dict.fromkeys([(1, 0.0), *teams]))
+    cases = [Case(truth, *team) for team in distinct for truth in truths]
+    table = first_pursuers_errors(cases, options).reshape(-1, len(truths))
+    alone, errors = table[0], table[[distinct.index(team) for team in teams]]
+    for (size, delay), each in zip(teams, found := errors / alone, strict=True):
         spread = f"{each.min():.3f} to {each.max():.3f}, {len(each)} files"
         print(f"{size} pursuers, {delay:g} s: {np.exp(np.log(each).mean()):.3f} ({spread})", flush=True)
     return found
@@ -140,27 +142,16 @@ def joining(options: argparse.Namespace) -> None:
 
 
 def separation(options: argparse.Namespace) -> None:
-    for size, delay in ((3, 0.1), (3, 2.0), (16, 0.1)):
+    """Whole simulated runs: on the smallest ring, and with the simulator's camera at 2 m."""
+    seeing = {"camera": {}, "follow": {"distance": 2}, "noise": 0.01}
+    for size, delay, more in ((3, 0.1, {}), (3, 2.0, {}), (16, 0.1, {}), (1, 0.1, seeing), (3, 0.1, seeing)):
         team = {"size": size, "separation": 0.6, "delay": delay, "dropout": 0.1}
         with tempfile.TemporaryDirectory() as folder:
-            saloc_torch.compare(
-                methods=[options.method],
-                scenarios=["star", "adversarial"],
-                seeds=1,
-                first_seed=options.seed,
-                team=team,
-                duration=options.duration,
-                out=folder,
-                jobs=1,
-            )
-            for path in sorted(Path(folder).glob("runs/*/*/*")):
-                summary = saloc_torch.read_run(path).summary
-                print(
-                    f"{size} pursuers, {delay:g} s, {summary['scenario']}: "
-                    f"{summary['nearest_teammate']:.2f} m at the nearest, "
-                    f"{summary['bytes_per_second']:.0f} bytes a second each",
-                    flush=True,
-                )
+            common = {"method": options.method, "seed": options.seed, "duration": options.duration}
+            summary = saloc_torch.run(scenario="adversarial", team=team, out=folder, **common, **more).summary
+        names = "nearest_teammate", "team_prediction_error", "team_regret", "bytes_per_second"
+        figures = ", ".join(f"{name} {summary[name] or 0:.4g}" for name in names)
+        print(f"{size} pursuers, {delay:g} s{', cameras' * bool(more)}: {figures}", flush=True)
 
 
 def main() -> None:
@@ -172,7 +163,7 @@ def main() -> None:
     parser.add_argument(
         "--noise", nargs=2, type=float, default=(0.01, 0.2), help="m, across and along the sight"
     )
-    parser.add_argument("--duration", type=float, default=20)
+    parser.add_argument("--duration", type=float, default=15)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--figure", type=Path, help="where to draw delay and size")
     options = parser.parse_args()

@@ -27,6 +27,7 @@ from saloc_torch.simulation.scenarios import lasting, make_scenario, track_of
 from saloc_torch.simulation.sensors import Sensor
 from saloc_torch.simulation.targets import RATE, Script, SimulatedTarget, start_offset
 from saloc_torch.simulation.world import Physics
+from saloc_torch.team.formation import with_room
 
 STANDING = 0.2  # metres in its first second, under which a target has no behind
 
@@ -92,7 +93,8 @@ def make_agent(
         return UsersAgent([_controller(method, own, seed, settings) for seed in seeds], settings.mpc)
     forecaster = forecaster_for(settings.mpc, method, seeds, settings.device, settings.dtype, bridges)
     latency = settings.latency if settings.learn_model or settings.compensate else 0.0
-    controller = Controller(settings.mpc, len(seeds), settings.solver, latency, settings.learn_model)
+    problem = with_room(settings.mpc) if settings.team else settings.mpc
+    controller = Controller(problem, len(seeds), settings.solver, latency, settings.learn_model)
     if crowd and settings.mpc.avoid:
         return AvoidingAgent(forecaster, controller, crowd)
     return MPCAgent(forecaster, controller)

@@ -219,6 +219,9 @@ class Simulation:
         )
         self._batch.run(lambda _: self.folder, progress, draw)
         self._raise_any_error()
+        if self._predictor and self._batch.crews[0].rows.stop > 1:  # of a team, the first's is the run's
+            self._predictor.select_streams([0])
+            self._predictor.guard.stream_shape = ()
         if self._predictor and self._saved_as:
             try:
                 save_checkpoint(

@@ -241,6 +241,11 @@ def _draw_distances(axes: Axes, run: Run, columns: Sequence[str]) -> None:
     for column in columns:
         label, colour = DISTANCES[column]
         axes.plot(trace["t"][starts], np.fmin.reduceat(trace[column], starts), color=colour, label=label)
+    if of_teammates(run, "regret"):
+        team = run.tables["team"]
+        starts = starts[starts < len(team["t"])]
+        nearest = np.fmin.reduceat(team["nearest_teammate"], starts)
+        axes.plot(team["t"][starts], nearest, color=TEAMMATE["color"], label="between teammates")
     if keep_away(run):
         axes.axhline(keep_away(run), label="keep_away", **KEEP_AWAY_STYLE)
     if "nearest_body" in columns:

@@ -173,8 +173,10 @@ class Forecaster:
         for row, stream in enumerate(self.streams):
             if not (lesson := waiting.get(stream)):
                 continue
-            if stream.trusted <= lesson.time or len(stream.recent) < 2 or state["time"][row] == -math.inf:
+            if stream.trusted <= lesson.time or len(stream.recent) < 2 or not self.predictor.guard._kept:
                 self._lessons[stream] = lesson
+                if self.predictor.guard._kept and state["time"][row] == -math.inf:
+                    stream.due.clear()  # to start it would be wasted work
                 continue
             lesson.put(self.predictor, row, len(self.streams))
             stream.rewind(Sample(lesson.time, lesson.position - self.sensing.offset[row]))

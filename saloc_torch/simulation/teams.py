@@ -19,7 +19,7 @@ from saloc_torch.sightings import TICK, Forecast, Others
 from saloc_torch.simulation.sensors import CLOCK_SLACK
 from saloc_torch.simulation.targets import Script
 from saloc_torch.simulation.world import Physics, Senses, World
-from saloc_torch.team.formation import plans_of, surroundings, with_room
+from saloc_torch.team.formation import plans_of, surroundings
 from saloc_torch.team.member import Member, Method
 from saloc_torch.team.message import Message, decode
 from saloc_torch.team.settings import SimulatedTeam, ring_radius
@@ -30,7 +30,7 @@ SHARE_TICKS = 5  # between a pursuer's messages
 def on_a_ring(problem: MPCProblem, team: SimulatedTeam) -> MPCProblem:
     """The problem with a distance that has room for the team, so that cost and regret count from that."""
     distance = max(problem.follow.distance, ring_radius(team.size, team.separation))
-    return replace(with_room(problem), follow=replace(problem.follow, distance=distance))
+    return replace(problem, follow=replace(problem.follow, distance=distance))
 
 
 class Link:

@@ -116,6 +116,7 @@ def test_a_run_records_each_pursuer(tmp_path):
     assert summary["regret"] == summary["regret_by_pursuer"]["1"] != summary["regret_by_pursuer"]["2"]
     assert summary["team_regret"] == pytest.approx(np.mean([table[f"regret/{k}"][-1] for k in "123"]))
     assert 5e3 < summary["bytes_per_second"] < 15e3
+    assert Tracker(run.predictor).predictor.predict().shape == (10, 3)
     for bad, cause in (({"team.size": 17}, "size"), ({"method": saloc_torch.Policy(abs)}, "shares no plan")):
         with pytest.raises(SalocError, match=cause):
             saloc_torch.run(settings, **bad)
