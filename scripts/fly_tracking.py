@@ -64,6 +64,8 @@ def measure(case: Case, seed: int, folder: Path) -> str:
         if cameras := drone.emulator.cameras:
             flight["mocap"] = {"uri": cameras.server.uri, "body": "cf1", "target": "rover"}
         outcome = world.fly(drone, **flight)
+    if outcome.summary["status"] != "finished":
+        return ": ".join(outcome.ending)
     times, offset = outcome.started + outcome.trace["t"], np.array([0, 0, world.flight.settings.offset])
     if cameras:
         misses = drone.at(times) - offset - np.array([cameras.rover(time) for time in times])
