@@ -10,10 +10,10 @@ A file's walkers are interpolated to ten samples a second, and seen in 2-D with 
 import argparse
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,8 +36,24 @@ NOISE, STEP, NODES = 0.05, 0.1, 5 * np.arange(11)
 PROBLEM = MPCProblem(preset="agile", follow=Follow(distance=1.5), avoid=Avoid(distance=0.5))
 PROCESS_NOISES = 0.035 * 2 ** np.arange(0, 4.1, 0.25)
 METHODS = {"adaptive": "adaptive", "without peers": {"name": "adaptive", "without": ["peers"]}}
-MARGINS = (0.0, 0.1, 0.2, 0.3, 0.4)
 SHORTEST_CHASE, LONGEST_CHASE, SHORTEST_WAY = 8.0, 12.0, 5.0  # seconds, and metres
+
+
+class Pursuer(NamedTuple):
+    knows_target: bool = False
+    knows_others: bool = False
+    margin: float | None = None
+    """In place of the one from the radius."""
+    noise: float = NOISE
+    """What `soften_at` goes by."""
+
+
+PURSUERS = {
+    "told everyone's future": Pursuer(True, True),
+    "told the others' future": Pursuer(False, True),
+    "by the radius": Pursuer(),
+    **{f"by a margin of {margin:g} m": Pursuer(margin=margin) for margin in (0, 0.1, 0.2, 0.3)},
+}
 
 
 def walkers(path: Path) -> dict[str, Track]:
@@ -128,40 +144,40 @@ def foresee(crowd: Crowd, target: str, ticks: int, seed: int) -> list[Forecast]:
     return found
 
 
-def fly(crowd: Crowd, target: str, foreseen: Sequence[Forecast], margins: Sequence[float] = MARGINS) -> Array:
-    """The near misses and the error in distance (2, pursuers): told the future; by the radius; by `margins`."""
-    own, rows, vehicle = crowd.tracks[target], 2 + len(margins), PROBLEM.pursuer
+def fly(crowd: Crowd, target: str, foreseen: Sequence[Forecast], pursuers: Sequence[Pursuer]) -> Array:
+    """Each pursuer's near misses and its mean error in distance, (2, pursuers)."""
+    own, rows, vehicle = crowd.tracks[target], len(pursuers), PROBLEM.pursuer
     others = Crowd({name: each for name, each in crowd.tracks.items() if name != target}, own.duration)
     walker, way = Crowd({target: own}, own.duration), own.positions[10] - own.positions[0]
     states = np.tile(vehicle.at_rest(own.positions[0] - 1.5 * way / np.linalg.norm(way)), (rows, 1))
     controller, errors = Controller(PROBLEM, rows), np.zeros(rows)
-    controller.noise = np.array([0, *[NOISE] * (rows - 1)])
-    counters = [Encounters(PROBLEM.avoid, lambda *_: None) for _ in range(rows)]
+    controller.noise = np.array([each.noise for each in pursuers])
+    counters = [Encounters(PROBLEM.avoid, lambda *_: None) for _ in pursuers]
     for tick, forecast in enumerate(foreseen):
-        truth, around = walker.positions(tick + NODES)[0], others.at(tick + NODES)
-        misses = [
-            each.add(tick * TICK, state[:3], around)[1] for each, state in zip(counters, states, strict=True)
-        ]
+        now, truth, around = tick * TICK, walker.positions(tick + NODES)[0], others.at(tick + NODES)
+        misses = [each.add(now, state[:3], around)[1] for each, state in zip(counters, states, strict=True)]
         errors += np.abs(np.linalg.norm(states[:, :2] - truth[0, :2], axis=1) - 1.5) / len(foreseen)
         seen = forecast.others or around._replace(paths=around.paths[:0], radii=np.zeros((0, 10)))
         paths = np.full((rows, max(1, len(around.paths), len(seen.paths)), 11, 3), np.nan)
-        radii = np.zeros((*paths.shape[:2], 10))
-        paths[0, : len(around.paths)], paths[1:, : len(seen.paths)] = around.paths, seen.paths
-        radii[1, : len(seen.paths)] = seen.radii
-        bodies = Bodies(paths, radii, 0.5 + np.outer([0, 0, *margins], np.ones(paths.shape[1])))
-        references = np.stack([with_velocities(truth, STEP), *[forecast.reference] * (rows - 1)])
-        states = vehicle.advance(
-            states, controller.command(tick * TICK, states, references, bodies=bodies), TICK
-        )
+        radii, distances = np.zeros((*paths.shape[:2], 10)), np.full(paths.shape[:2], 0.5)
+        for row, each in enumerate(pursuers):
+            known = around if each.knows_others else seen
+            paths[row, : len(known.paths)] = known.paths
+            distances[row] += each.margin or 0
+            if each.margin is None and known is seen:
+                radii[row, : len(seen.paths)] = seen.radii
+        told = with_velocities(truth, STEP)
+        references = np.stack([told if each.knows_target else forecast.reference for each in pursuers])
+        commands = controller.command(now, states, references, bodies=Bodies(paths, radii, distances))
+        states = vehicle.advance(states, commands, TICK)
     return np.array([misses, errors])
 
 
-def show_chases(title: str, results: Sequence[Array], margins: Sequence[float] = MARGINS) -> None:
+def show_chases(title: str, results: Sequence[Array], names: Iterable[str]) -> None:
     misses, errors = np.array(results).swapaxes(0, 1)
     print(f"{title}: chases of {len(results)} with a near miss; error in distance, and over the first row's")
-    names = ["told the future", "the radius", *(f"a margin of {margin:g} m" for margin in margins)]
     for name, missed, error in zip(names, (misses > 0).sum(0), errors.mean(0), strict=True):
-        print(f"  {name:<20} {missed:3}  {error:.3f} m  {error / errors[:, 0].mean():.2f}", flush=True)
+        print(f"  {name:<26} {missed:3}  {error:.3f} m  {error / errors[:, 0].mean():.2f}", flush=True)
 
 
 def step(target_every: int, bodies_every: int, spread: int, ticks: int = 700) -> str:
@@ -216,13 +232,13 @@ def main() -> None:
         if flags.what == "chases":
             found = chases(path, flags.chases, flags.seed)
             results = [
-                fly(crowd, name, foresee(crowd, name, ticks, flags.seed)) for crowd, name, ticks in found
+                fly(crowd, name, foresee(crowd, name, ticks, flags.seed), list(PURSUERS.values())) for crowd, name, ticks in found
             ]
             everything += results
             if results:
-                show_chases(path.stem, results)
+                show_chases(path.stem, results, PURSUERS)
     if everything:
-        show_chases("All", everything)
+        show_chases("All", everything, PURSUERS)
     cases = {
         "all at 10 Hz": (5, 5, 50),
         "the target at 50 Hz, the others at 10 Hz": (1, 5, 50),
