@@ -180,8 +180,8 @@ def show_chases(title: str, results: Sequence[Array], names: Iterable[str]) -> N
         print(f"  {name:<26} {missed:3}  {error:.3f} m  {error / errors[:, 0].mean():.2f}", flush=True)
 
 
-def step(target_every: int, bodies_every: int, spread: int, ticks: int = 700) -> str:
-    """Two Trackers take turns. The 32 bodies come within `spread` ticks, and the last 200 ticks are timed."""
+def step(target_every: int, bodies_every: int, spread: int, ticks: int = 550) -> str:
+    """Two Trackers take turns. The 32 bodies come within `spread` ticks, and the last 100 ticks are timed."""
     draws, state = np.random.default_rng(0), PROBLEM.pursuer.at_rest(np.array([-1.5, 0, HEIGHT]))
     starts, velocities, came = (
         draws.uniform(-8, 8, (32, 2)),
@@ -205,9 +205,9 @@ def step(target_every: int, bodies_every: int, spread: int, ticks: int = 700) ->
             tracker.command(now, state)
             took[tick, crowded] = 1e3 * (time.process_time() - started)
     figures = {
-        "mean": took[-200:].mean(0),
-        "median": np.median(took[-200:], 0),
-        "slowest": took[-200:].max(0),
+        "mean": took[-100:].mean(0),
+        "median": np.median(took[-100:], 0),
+        "slowest": took[-100:].max(0),
     }
     return "; ".join(f"{name} {b:.2f} / {a:.2f} ms = {b / a:.1f}" for name, (a, b) in figures.items())
 

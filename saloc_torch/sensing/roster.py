@@ -114,11 +114,12 @@ class Roster:
             self._warn_of_drops()
         rows = {body: row for body in present if batch.status[row := self._rows[body]] != "waiting"}
         names, others = [body for body in rows if body != self.target], None
+        if self._peers and rows:
+            batch = self._blended(self._peers, time, batch)
         if names:
-            flat = np.array([member.flat for member in self.members.values()])
-            batch, theirs = self._blended(time, batch, flat), [rows[body] for body in names]
+            theirs = [rows[body] for body in names]
             paths = batch.reference[theirs, :, :3]
-            paths[flat[theirs], :, 2] = np.nan
+            paths[[self.members[body].flat for body in names], :, 2] = np.nan
             others = Others(names, paths, None if batch.radius is None else batch.radius[theirs])
         self._latest = batch, rows
         if self.target in rows:
@@ -137,15 +138,15 @@ class Roster:
         batch = batch._replace(pool=None, logged=None)
         return {body: batch.row(row) for body, row in rows.items()}
 
-    def _blended(self, time: float, batch: Forecast, flat: np.ndarray) -> Forecast:
+    def _blended(self, peers: Peers, time: float, batch: Forecast) -> Forecast:
         predictor = self.forecaster.predictor
-        if not (self._peers and predictor.calibration and batch.radius is not None):
+        if not (predictor.calibration and batch.radius is not None):
             return batch
-        own = batch.reference[..., :3]
-        paths, radii = self._peers.blend(time, own, batch.radius, predictor.calibration.allowed, flat)
+        own, flat = batch.reference[..., :3], np.array([member.flat for member in self.members.values()])
+        paths, radii = peers.blend(time, own, batch.radius, predictor.calibration.allowed, flat)
         # A target that is unseen, or a goal that was given once, must not drift with the crowd.
         row = self.target_row
-        if row is not None and not (batch.status[row] == "tracking" and self._peers.has_moved[row]):
+        if row is not None and not (batch.status[row] == "tracking" and peers.has_moved[row]):
             paths[row], radii[row] = own[row], batch.radius[row]
         return batch._replace(reference=with_velocities(paths, predictor.step), radius=radii)
 
@@ -153,7 +154,7 @@ class Roster:
         """Those that were no outliers go to the peers' filters, and the target's to `accepted`."""
         queues = {row: each.accepted for row, each in enumerate(self.forecaster.streams) if each.accepted}
         self.accepted += queues.get(self._rows.get(self.target, -1), ())
-        while queues and self._peers and len(self.members) > 1:
+        while queues and self._peers:
             times, positions, _ = zip(*(queue.popleft() for queue in queues.values()), strict=True)
             rows = np.array(list(queues))
             self._peers.add(rows, np.array(times), np.array(positions), self.forecaster.sensing.offset[rows])

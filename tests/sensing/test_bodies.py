@@ -156,3 +156,11 @@ def test_a_trackers_folder_has_the_bodies_and_its_near_misses(tmp_path):
     np.testing.assert_allclose(table["x"][ann], table["t"][ann] - 2, atol=0.01)
     assert np.isnan(table["z"][ann]).all()
     np.testing.assert_allclose(table["z"][table["body"] == 4], 2)
+
+
+def test_a_body_that_is_left_alone_is_still_followed():
+    tracker, walker = Tracker(), line([0, 0, 1], [1, 0, 0])
+    watch(tracker, {"stays": walker, "goes": line([0, 1, 1], [1, 0, 0])}, [0, 0.1])
+    watch(tracker, {"stays": walker}, np.arange(0.2, 2.45, 0.2))
+    watch(tracker, {"stays": lambda time: walker(2.4)}, np.arange(2.6, 4, 0.2))
+    assert np.abs(tracker.forecasts["stays"] - walker(2.4)).max() < 0.15
