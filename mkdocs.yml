@@ -48,6 +48,7 @@ nav:
       - sightings.md
       - control.md
       - camera.md
+      - crowds.md
       - vehicles.md
       - policies.md
   - Predictors:
@@ -76,6 +77,7 @@ nav:
       - results/scenarios.md
       - results/sensing.md
       - results/control.md
+      - results/crowds.md
       - results/flight.md
       - results/tuning.md
       - results/speed.md

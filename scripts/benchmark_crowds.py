@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,7 +35,6 @@ from saloc_torch.tracks.track import Track
 NOISE, STEP, NODES = 0.05, 0.1, 5 * np.arange(11)
 PROBLEM = MPCProblem(preset="agile", follow=Follow(distance=1.5), avoid=Avoid(distance=0.5))
 PROCESS_NOISES = 0.035 * 2 ** np.arange(0, 4.1, 0.25)
-METHODS = {"adaptive": "adaptive", "without peers": {"name": "adaptive", "without": ["peers"]}}
 SHORTEST_CHASE, LONGEST_CHASE, SHORTEST_WAY = 8.0, 12.0, 5.0  # seconds, and metres
 
 
@@ -83,40 +82,41 @@ def kalman(seen: Array) -> Array:
     return np.array(states)[:, :, :1] + leads * np.array(states)[:, :, 1:]
 
 
-def forecasts(path: Path, method: Any, duration: float, risk: float, seed: int) -> str:
-    """Every body at every sample from its first, against the filter that is best on this very file."""
+def forecasts(path: Path, duration: float, risk: float, seed: int) -> None:
+    """Every body at every sample from its first, against the filter that is best on these very samples."""
     bodies = walkers(path)
-    crowd = scene(
-        bodies, 0, duration := min(duration, max(each.start + each.duration for each in bodies.values()))
-    )
-    tracker, sensor = (
-        saloc_torch.Tracker(method, avoid={"risk": risk}),
-        CrowdSensor(crowd, Sensor(NOISE), seed),
-    )
-    logs = defaultdict(list)
+    duration = min(duration, max(each.start + each.duration for each in bodies.values()))
+    crowd, tracker = scene(bodies, 0, duration), saloc_torch.Tracker(avoid={"risk": risk})
+    sensor, roster, logs = CrowdSensor(crowd, Sensor(NOISE), seed), tracker._roster, defaultdict(list)
     for tick in range(0, round(duration / TICK), NODES[1]):
         for when, position, body, _ in (sightings := sensor.measure(tick * TICK)):
             tracker.observe(when, position, body)
         tracker.predict(tick * TICK)
-        paths, radii = tracker.forecasts, tracker.radii
+        paths, radii, streams = tracker.forecasts, tracker.radii, roster.forecaster.read(tick * TICK)
         truth = dict(zip(crowd.names, crowd.positions(tick + NODES[1:])[..., :2], strict=True))
         for _, position, body, _ in sightings:
-            logs[body].append((position, paths[body][:, :2], radii[body], truth[body]))
-    own, rivals, inside, young = [], [], [], []
+            alone = streams.row(list(roster.members).index(body))  # what `without=["peers"]` gives
+            both = [paths[body][:, :2], alone.reference[1:, :2]], [radii[body], alone.radius]
+            logs[body].append((position, truth[body], *both))
+    parts = []
     for log in logs.values():
-        seen, path_, radius, future = map(np.array, zip(*log, strict=True))
-        known = np.isfinite(future).all((1, 2))
-        own.append(prediction_error(path_, future)[known])
-        rivals.append(prediction_error(kalman(seen), future[:, None])[known])
-        inside.append((np.linalg.norm(path_ - future, axis=2) <= radius)[known])
-        young.append(np.flatnonzero(known) < 10)
-    errors, filters, covered, new = map(np.concatenate, (own, rivals, inside, young))
+        seen, future, ahead, radius = map(np.array, zip(*log, strict=True))
+        known, future = np.isfinite(future).all((1, 2)), future[:, None]
+        errors, filters = prediction_error(ahead, future), prediction_error(kalman(seen), future)
+        inside, is_new = np.linalg.norm(ahead - future, axis=3) <= radius, np.arange(len(seen)) < 10
+        parts.append([each[known] for each in (errors, filters, inside, is_new)])
+    errors, filters, inside, is_new = map(np.concatenate, zip(*parts, strict=True))
     best = filters[:, filters.mean(0).argmin()]
-    return (
-        f"{len(logs)} bodies: {errors.mean():.4f} m, {errors.mean() / best.mean():.3f} of the filter's; "
-        f"{errors[new].mean() / best[new].mean():.2f} in a body's first second; coverage {covered.mean():.1%}, "
-        f"and {covered[:, -1].mean():.1%} a second ahead"
-    )
+    print(f"{path.stem}: {len(logs)} bodies; the filter's error is {best.mean():.3f} m")
+    for name, error, covered in zip(
+        ("adaptive", "without peers"), errors.T, inside.swapaxes(0, 1), strict=True
+    ):
+        print(
+            f"  {name:<14} {error.mean() / best.mean():.3f} of that, and "
+            f"{error[is_new].mean() / best[is_new].mean():.2f} in a body's first second; "
+            f"coverage {covered.mean():.1%}, and {covered[:, -1].mean():.1%} at 1 s",
+            flush=True,
+        )
 
 
 def chases(path: Path, count: int, seed: int) -> Iterator[tuple[Crowd, str, int]]:
@@ -216,27 +216,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("what", choices=["forecasts", "chases", "step"])
     parser.add_argument("files", nargs="*", type=Path)
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--duration", type=float, default=120, help="seconds of each file to forecast")
+    parser.add_argument("--duration", type=float, default=90, help="seconds of each file to forecast")
     parser.add_argument("--risk", type=float, default=0.05)
     parser.add_argument("--chases", type=int, default=10, help="in each file")
     parser.add_argument("--seed", type=int, default=1)
     flags, everything = parser.parse_args(), []
     torch.set_num_threads(1)
     for path in flags.files:
-        for name in flags.methods if flags.what == "forecasts" else ():
-            print(
-                f"{path.stem}, {name}, {forecasts(path, METHODS[name], flags.duration, flags.risk, flags.seed)}",
-                flush=True,
-            )
-        if flags.what == "chases":
-            found = chases(path, flags.chases, flags.seed)
-            results = [
-                fly(crowd, name, foresee(crowd, name, ticks, flags.seed), list(PURSUERS.values())) for crowd, name, ticks in found
-            ]
-            everything += results
-            if results:
-                show_chases(path.stem, results, PURSUERS)
+        if flags.what == "forecasts":
+            forecasts(path, flags.duration, flags.risk, flags.seed)
+        elif found := [
+            fly(crowd, name, foresee(crowd, name, ticks, flags.seed), list(PURSUERS.values()))
+            for crowd, name, ticks in chases(path, flags.chases, flags.seed)
+        ]:
+            everything += found
+            show_chases(path.stem, found, PURSUERS)
     if everything:
         show_chases("All", everything, PURSUERS)
     cases = {

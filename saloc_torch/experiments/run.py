@@ -219,8 +219,8 @@ class Simulation:
         )
         self._batch.run(lambda _: self.folder, progress, draw)
         self._raise_any_error()
-        if self._predictor and self._batch.crews[0].rows.stop > 1:  # of a team, the first's is the run's
-            self._predictor.select_streams([0])
+        if self._predictor and self._predictor.guard.stream_shape:  # a team's first, or a crowd's target
+            self._predictor.select_streams([getattr(self._batch.crews[0].agent, "target_row", 0)])
             self._predictor.guard.stream_shape = ()
         if self._predictor and self._saved_as:
             try:

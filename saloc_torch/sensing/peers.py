@@ -28,7 +28,8 @@ COMPANY_REACH, COMPANY_LIKENESS, COMPANY_DOUBT = 1.5, 0.2, 0.3
 PRIOR = np.outer([0, 0, 0, 0, 0, -0.5, 0, 0, 0, 0, 0, 0.5, 0.6], [0, 1, 0])
 RIDGES = np.diag(np.tile([300.0, 100.0, 100.0], len(PRIOR)))
 MEMORY = 300.0  # seconds
-SHARE_DOUBT, SHARE_MEMORY = 15.0, 8.0  # forecasts; seconds
+SHARE_DOUBT, SHARE_MEMORY = 5.0, 8.0  # forecasts; seconds
+DECISIVENESS = 1.7  # a little of a far worse forecast does much harm, so shares near 0 or 1 are rounded
 FIRST_LOG_FACTOR, LOG_FACTOR_RANGE = 0.3, 4.0
 CALIBRATION_RATES, SETTLING = (1.0, 0.3), 10.0  # per second, at first and after so many seconds
 NOISE_WEIGHT = 0.8  # where errors have long tails, noise widens a quantile by less than a Gaussian's
@@ -171,7 +172,7 @@ class Peers:
 
     def _shares(self) -> Array:
         gained, moved = self._rows["evidence"].T
-        return (gained / (moved + 1e-12)).clip(0, 1)
+        return (0.5 + DECISIVENESS * (gained / (moved + 1e-12) - 0.5)).clip(0, 1)
 
     def _hints(self) -> Array:
         """Changes of velocity (rows, 3, 3): to that of those who were here, as theirs, and to companions'."""
@@ -223,7 +224,7 @@ class Peers:
         issued = earlier + (steps - before)[:, None] * (later - earlier)
         pooled, alone, blended = truth - issued[:, :9].reshape(-1, 3, 3).swapaxes(0, 1)
         bounds = issued[:, 9] ** 2 + NOISE_WEIGHT * chdtri([3, 2], risk)[flat[rows].astype(int)] * noise
-        self._calibrate(steps, np.vecdot(blended, blended) > bounds, risk)
+        self._calibrate(rows, steps, np.vecdot(blended, blended) > bounds, risk)
         self._weigh(rows, pooled, alone)
 
         leads, starts = own["time"][rows] - own["sampled"][rows, slots], own["starts"][rows, slots]
@@ -239,9 +240,10 @@ class Peers:
         self._entrances = np.vstack((self._entrances, went[entrances][:, [0, 1, 2, 6, 7, 8]]))[-ENTRANCES:]
         self._ways = np.vstack((self._ways, went[ways]))[-WAYS:]
 
-    def _calibrate(self, steps: Array, missed: np.ndarray, risk: float) -> None:
+    def _calibrate(self, rows: np.ndarray, steps: Array, missed: np.ndarray, risk: float) -> None:
         """Adaptive conformal prediction. A check counts for the leads about its own."""
         nearness = np.exp(-np.square(steps[:, None] - np.arange(len(self._leads))) / 8)
+        nearness *= 1 - self._shares()[rows, None] ** 2  # a row's own radius says nothing of this one
         rate = np.interp(self._rounds * self._step, (0, SETTLING), CALIBRATION_RATES) / math.sqrt(risk)
         change = rate * self._step * (missed - risk) @ nearness / (nearness.sum(0) + 10)
         self._log_factor = (self._log_factor + change).clip(-LOG_FACTOR_RANGE, LOG_FACTOR_RANGE)

@@ -96,7 +96,11 @@ class AvoidingAgent(MPCAgent):
     def __init__(self, forecaster: Forecaster | None, controller: Controller, crowd: Crowd) -> None:
         super().__init__(forecaster, controller)
         self._roster, self._crowd = forecaster and Roster(forecaster, HEIGHT), crowd
-        self._learner = self._roster
+
+    @property
+    def target_row(self) -> int:
+        """Among the predictor's streams."""
+        return (self._roster and self._roster.target_row) or 0
 
     def _foresee(self, senses: Senses, plans: Callable[[], Array]) -> tuple[Forecast, Bodies | None]:
         problem, roster, time = self._controller.problem, self._roster, float(senses.times[0])

@@ -17,7 +17,7 @@ def feed(peers, time, seen, risk=0.1, own=None):
 
 def test_a_newcomer_starts_as_those_did_who_came_in_there_and_turns_where_they_turned():
     def path(time):  # east for 2 s, then north
-        return np.concatenate((np.minimum(time, 2), np.maximum(time - 2, 0), 0 * time), -1) + [4e5, 6e6, 0]
+        return np.hstack((4e5 + np.minimum(time, 2), 6e6 + np.maximum(time - 2, 0), 0 * time))
 
     peers, misses = Peers(0.1, 10, 0), []
     for walker in range(8):

@@ -44,6 +44,7 @@ def test_a_chase_keeps_clear_of_the_files_other_bodies(walkers, tmp_path):
     for name, run in runs.items():
         assert run.summary["nearest_body"] == pytest.approx(nearest_to_bo(run), abs=0.01)
         assert run.summary["near_misses"] == (name == "blind") == (nearest_to_bo(run) < 0.48)
+    np.testing.assert_allclose(runs["kalman"].predictor.position(), [0, 4.6, 1], atol=0.02)
     table = runs["blind"].tables["bodies"]
     bo = table["body"] == -1
     assert runs["blind"].summary["body_names"] == {"-1": "bo", "-2": "cy"}
