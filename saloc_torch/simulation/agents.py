@@ -96,6 +96,7 @@ class AvoidingAgent(MPCAgent):
     def __init__(self, forecaster: Forecaster | None, controller: Controller, crowd: Crowd) -> None:
         super().__init__(forecaster, controller)
         self._roster, self._crowd = forecaster and Roster(forecaster, HEIGHT), crowd
+        self._learner = self._roster
 
     @property
     def target_row(self) -> int:
