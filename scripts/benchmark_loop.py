@@ -36,6 +36,16 @@ def sweep(duration: float, seeds: int) -> Figures:
     return {"s a run": (cpu_seconds() - started) / len(study.results)}
 
 
+def run(duration: float, seeds: int) -> Figures:
+    """one run of adaptive on adversarial, with its figure"""
+    import saloc_torch
+
+    saloc_torch.run(duration=0.1)
+    started = cpu_seconds()
+    saloc_torch.run(scenario="adversarial", duration=duration)
+    return {"s": cpu_seconds() - started}
+
+
 def reproduce(duration: float, seeds: int) -> Figures:
     """saloc reproduce, with its reports"""
     command = ["reproduce", "--duration", str(duration), "--seeds", str(seeds), "--jobs", "1"]
@@ -44,7 +54,7 @@ def reproduce(duration: float, seeds: int) -> Figures:
 
 
 def environment(duration: float, seeds: int) -> Figures:
-    """a world's step on star, alone and as one of 256, in the first episode"""
+    """a world's step on star, alone and as one of 256"""
     import gymnasium
     import numpy as np
 
@@ -55,9 +65,10 @@ def environment(duration: float, seeds: int) -> Figures:
             observation = env.step(np.array([-y, x, 0 * x, 0.15 + z]).T)[0]
         return 1e6 * (time.process_time() - started) / steps / worlds
 
-    alone = timed(gymnasium.make(ENVIRONMENT, scenario="star"), 1, 2000)
+    env = gymnasium.make(ENVIRONMENT, scenario="star")
+    alone = {"µs alone": timed(env, 1, 1000), "µs alone, a later episode": timed(env, 1, 1000)}
     envs = gymnasium.make_vec(ENVIRONMENT, num_envs=256, scenario="star")
-    return {"µs alone": alone, "µs in 256": timed(envs, 256, 20 if hasattr(envs, "envs") else 500)}
+    return alone | {"µs in 256": timed(envs, 256, 20 if hasattr(envs, "envs") else 500)}
 
 
 def tracker(duration: float, seeds: int) -> Figures:
@@ -94,14 +105,14 @@ def memory(duration: float, seeds: int, command: str = "run") -> Figures:
 
 
 PARTS: dict[str, Callable[[float, int], Figures]] = {
-    part.__name__: part for part in (sweep, reproduce, environment, tracker, memory)
+    part.__name__: part for part in (sweep, run, reproduce, environment, tracker, memory)
 }
 PARTS["sweep-memory"] = functools.partial(memory, command="compare")
 PARTS["sweep-memory"].__doc__ = "the same for the largest process of saloc compare"
 
 
 def side_by_side(part: str, trees: list[Path], duration: float, seeds: int) -> None:
-    print(f"{part}: {PARTS[part].__doc__}\n  {'':<24}{'other':>10}{'this':>10}{'ratio':>8}", flush=True)
+    print(f"{part}: {PARTS[part].__doc__}\n  {'':<28}{'other':>10}{'this':>10}{'ratio':>8}", flush=True)
     command = [
         sys.executable,
         str(Path(__file__).resolve()),
@@ -124,7 +135,7 @@ def side_by_side(part: str, trees: list[Path], duration: float, seeds: int) -> N
             )
         other, this = (json.loads(process.communicate()[0]) for process in running)
     for name in this:
-        print(f"  {name:<24}{other[name]:10.2f}{this[name]:10.2f}{other[name] / this[name]:8.2f}", flush=True)
+        print(f"  {name:<28}{other[name]:10.2f}{this[name]:10.2f}{other[name] / this[name]:8.2f}", flush=True)
 
 
 if __name__ == "__main__":
