@@ -40,6 +40,7 @@ except ModuleNotFoundError as error:
 
 LARGEST = float(np.finfo(np.float32).max)
 MOST_WORLDS = 65_536
+MOST_REMEMBERED = 4  # courses for each world; all are flown in the first episode, whether drawn or not
 TRAIL_TICKS = 150
 METADATA = {"render_modes": ["rgb_array"], "render_fps": RATE}
 
@@ -67,22 +68,21 @@ class Chases:
         check_switch(regret=regret)
         if render_mode not in (None, "rgb_array"):
             raise unknown_name("render_mode", str(render_mode), ["rgb_array"])
-        self.render_mode, self.settings, self._has_regret = (
-            render_mode,
-            SimulationSettings(**settings),
-            regret,
-        )
-        if self.settings.team:
-            raise SalocError("An environment has one pursuer: `team` is for run and compare.")
+        self.render_mode, self._has_regret = render_mode, regret
+        self.settings = SimulationSettings(**settings)
+        for name in ("team", "avoid", "compensate"):
+            if getattr(self.settings, name):
+                raise SalocError(
+                    f"An environment has one pursuer and no MPC: `{name}` is for run and compare."
+                )
         self._problem = problem = self.settings.mpc
         offsets = [None] if starts is None else _offsets(starts)
         self._mix = list(itertools.product(map(resolve, _listed(scenario)), offsets))
         scripts = [self._new_script(choice, 0) for choice in range(len(self._mix))]
-        # What the seed cannot change is flown once, unless there is far more of it than there are worlds.
         self._fixed = {choice: script for choice, script in enumerate(scripts) if not script.swayed_by}
-        if len(self._fixed) > 4 * rows:
-            self._fixed = {choice: script for choice, script in self._fixed.items() if script.track}
-        repeated = list(self._fixed.values()) if len(self._fixed) <= 4 * rows else []
+        repeated = list(self._fixed.values())
+        if len(repeated) > MOST_REMEMBERED * rows:
+            repeated, self._fixed = [], {choice: each for choice, each in self._fixed.items() if each.track}
         self._world = Episodes(make_physics(self.settings), [scripts[0]] * rows, [0] * rows, repeated, regret)
         self.spaces, self._lengths = Spaces(problem, rows), np.zeros(rows, int)
         self._delay, self._tick = problem.horizon * round(problem.step / TICK), 0

@@ -126,3 +126,18 @@ def test_a_frame_shows_each_drone_on_its_side():
     assert ["#" + bytes(frame[160, column]).hex() for column in (120, 200)] == [
         each.lower() for each in COLOURS[:2]
     ]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"render_mode": "human"}, "rgb_array"),
+        ({"scenario": []}, "at least one"),
+        ({"starts": [0, 1, 0]}, r"shape \(3,\)"),
+        ({"compensate": True}, "for run and compare"),
+        ({"num_envs": 0}, "num_envs"),
+    ],
+)
+def test_what_an_environment_cannot_do_is_named(settings, cause):
+    with pytest.raises(saloc_torch.SalocError, match=cause):
+        gymnasium.make_vec("saloc_torch.gym:Pursuit-v0", **settings)

@@ -38,10 +38,11 @@ def carry_out(comparison: "Comparison", draw: bool = True) -> "Results":
     from saloc_torch.report.comparison_page import write_comparison_page
     from saloc_torch.report.statistics import Results
 
-    do_missing(comparison, "Running")
-    if draw:
-        write_comparison_page(comparison.folder)
-    results = Results(read_results(comparison.folder))
+    with comparison.claimed():
+        do_missing(comparison, "Running")
+        if draw:
+            write_comparison_page(comparison.folder)
+        results = Results(read_results(comparison.folder))
     for complaint in results.complaints():
         terminal.warn(complaint)
     return results

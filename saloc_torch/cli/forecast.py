@@ -58,8 +58,9 @@ def _score(recording: "Recording", settings: ForecastSettings) -> dict[str, Any]
 def _benchmark(benchmark: "Benchmark") -> dict[str, Any]:
     from saloc_torch.report.families import Families
 
-    do_missing(benchmark, "Forecasting")
-    result = benchmark.report()
+    with benchmark.claimed():
+        do_missing(benchmark, "Forecasting")
+        result = benchmark.report()
     families = Families(result["results"])
     for line in (*families.warnings(), *families.complaints()):
         terminal.warn(line)

@@ -1,9 +1,10 @@
 """Many jobs in one folder: do those that it lacks, and keep each result as it comes."""
 
+import contextlib
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -40,17 +41,27 @@ class Campaign(Generic[SomeJob]):
     """What its jobs are called, in the plural."""
 
     def __init__(self, settings: BatchSettings, jobs: list[SomeJob], command: str) -> None:
-        self.settings, self.jobs = settings, jobs
+        self.settings, self.jobs, self._is_claimed = settings, jobs, False
         digest = functools.cache(_digest)
         self.fingerprints = {job.key: job.fingerprint(digest) for job in jobs}
         self._client = workers.connect(settings.scheduler) if settings.scheduler else None
         self.folder = settings.out or new_folder(command)
         self._take_stock()
 
+    @contextlib.contextmanager
+    def claimed(self) -> Iterator[None]:
+        """Be the folder's one writer, so that the results that are read after `run` are this campaign's."""
+        with contextlib.nullcontext() if self._is_claimed else Claim(self.folder, self.kind, reuse=True):
+            before, self._is_claimed = self._is_claimed, True
+            try:
+                yield
+            finally:
+                self._is_claimed = before
+
     def run(self, progress: Callable[[float], None] | None = None) -> None:
         """Do the missing jobs, telling `progress` how many are done. Always leaves results.csv."""
         try:
-            with Claim(self.folder, self.kind, reuse=True):
+            with self.claimed():
                 self._take_stock()  # another job may have been here since
                 self._do_missing(progress)
         except OSError as error:

@@ -99,6 +99,7 @@ class Targets:
         self._playing.pop(row, None)
         if script:
             self._playing[row], self._ticks[row] = script, 0
+            self.failures.pop(row, None)
             self._states[row] = self._problem.model.at_rest(script.start)
         if script and not script.track:
             self._controller = self._controller or Controller(self._problem, len(self._ticks), self._solver)

@@ -50,6 +50,7 @@ def without_times(rows):
     return [{key: value for key, value in row.items() if not key.startswith("step_ms")} for row in rows]
 
 
+@pytest.mark.slow
 def test_faults_are_marked_rows_names_stay_text_and_finished_runs_are_not_redone(saloc, tmp_path):
     (tmp_path / "faulty.py").write_text(FAULTY)
     faulty = [
@@ -115,6 +116,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, track_file, cluster):
     address, workers = cluster
     file = track_file(np.arange(0, 1, 0.01))
@@ -149,6 +151,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_results(tmp_path, track_f
     assert without_times(results_in(tmp_path / "far")) == without_times(results_in(tmp_path / "local"))
 
 
+@pytest.mark.slow
 def test_quick_reproduction_measures_every_claim(saloc, tmp_path):
     assert saloc("reproduce", "--quick", "--out", "out", "--jobs", 1)[0] == 0
     page = (tmp_path / "out" / "report.html").read_text()

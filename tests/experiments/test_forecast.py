@@ -36,6 +36,7 @@ def test_a_late_slow_sensor_makes_hold_as_stale_as_it_should():
     assert scores["prediction_error"] == pytest.approx(np.mean(errors), rel=0.002)
 
 
+@pytest.mark.slow
 def test_a_folder_gives_a_table_by_family_and_skips_what_it_cannot_read(saloc, tmp_path):
     for name, rows in {
         f"{ODD_NAME}/a": line(1),

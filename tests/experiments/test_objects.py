@@ -90,6 +90,7 @@ def test_what_will_not_do_is_named(tmp_path, settings, cause):
         quick_run(tmp_path, **settings)
 
 
+@pytest.mark.slow
 def test_classes_of_a_script_with_no_main_guard_work_with_several_jobs(tmp_path):
     script = """
         import numpy as np, saloc_torch

@@ -69,6 +69,7 @@ def test_tensorboard_reads_all_that_is_promised(paper):
     assert b"method: paper" in events.Tensors("settings/text_summary")[0].tensor_proto.string_val[0]
 
 
+@pytest.mark.slow
 def test_saved_settings_repeat_a_run_and_another_seed_does_not(saloc, tmp_path):
     first = quick_run(tmp_path / "a", method="paper", scenario="adversarial", seed=4, duration=2, noise=0.01)
     assert saloc("run", "--config", "a/settings.yaml", "--out", "b")[0] == 0
@@ -113,6 +114,7 @@ def test_a_folder_is_replaced_only_when_asked_and_only_if_it_is_a_run(tmp_path):
 
 
 @pytest.mark.parametrize(("how", "status"), [(signal.SIGTERM, "interrupted"), (signal.SIGKILL, "unfinished")])
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_still_opens(saloc, tmp_path, how, status):
     command = [
         sys.executable,

@@ -36,9 +36,10 @@ def compare(config: Any = None, **settings: Any) -> Study:
     [('star noise=0.1', 0.1, 'finished')]
     """
     comparison = Comparison(CompareSettings.load(config or None, **settings))
-    comparison.run()
-    write_comparison_page(comparison.folder)
-    results = read_results(comparison.folder)
+    with comparison.claimed():
+        comparison.run()
+        write_comparison_page(comparison.folder)
+        results = read_results(comparison.folder)
     for complaint in Results(results).complaints():
         warnings.warn(complaint, RuntimeWarning, stacklevel=2)
     return Study(comparison.folder, results)

@@ -32,8 +32,9 @@ def forecast(file: Any = None, /, method: Any = "adaptive", **flags: Any) -> dic
         (name, _, recipe), *_ = tracks
         return score_track(load_track(recipe, settings), name, resolve_method(settings.method), settings)
     benchmark = Benchmark(settings, tracks)
-    benchmark.run()
-    result = benchmark.report()
+    with benchmark.claimed():
+        benchmark.run()
+        result = benchmark.report()
     for complaint in Families(result["results"]).complaints():
         warnings.warn(complaint, RuntimeWarning, stacklevel=2)
     return result
