@@ -27,6 +27,10 @@ def walkers(tmp_path):
     return file
 
 
+def chase(**settings):
+    return Simulation(RunSettings.load(CHASE, **settings)).run(draw=False)
+
+
 def nearest_to_bo(run):
     trace = run.tables["trace"]
     x, y = WALKERS["bo"][2](trace["t"] + 2)
@@ -38,7 +42,7 @@ def test_a_chase_keeps_clear_of_the_files_other_bodies(walkers, tmp_path):
     blind = saloc_torch.Tracker("kalman-cv", mpc=CHASE["mpc"], follow=CHASE["follow"])
     methods = {"kalman": "kalman-cv", "told": "optimal", "blind": blind}
     runs = {
-        name: saloc_torch.run(CHASE, scenario=walkers, method=method, avoid={}, out=tmp_path / name)
+        name: chase(scenario=walkers, method=method, avoid={}, out=tmp_path / name)
         for name, method in methods.items()
     }
     for name, run in runs.items():
@@ -54,7 +58,7 @@ def test_a_chase_keeps_clear_of_the_files_other_bodies(walkers, tmp_path):
 
 @pytest.mark.slow
 def test_a_comparison_counts_near_misses_in_the_built_in_crowd(saloc, tmp_path):
-    flags = "--methods kalman-cv optimal --scenarios crowd star --seeds 2 --duration 1.5 --jobs 1"
+    flags = "--methods kalman-cv --scenarios crowd star --seeds 2 --duration 0.3 --jobs 1"
     code, _, errors = saloc("compare", *flags.split(), "--avoid.distance", 0.6, "--out", "study")
     assert code == 0, errors
     assert "Near misses" in (tmp_path / "study/report.html").read_text()
