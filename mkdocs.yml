@@ -49,6 +49,7 @@ nav:
       - control.md
       - camera.md
       - crowds.md
+      - teams.md
       - vehicles.md
       - policies.md
   - Predictors:
@@ -78,6 +79,7 @@ nav:
       - results/sensing.md
       - results/control.md
       - results/crowds.md
+      - results/teams.md
       - results/flight.md
       - results/tuning.md
       - results/speed.md

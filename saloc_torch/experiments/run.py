@@ -109,8 +109,7 @@ class Simulations:
             if error:
                 self.errors.setdefault(each, error)
             if not going[each]:
-                link = self._links.get(each)
-                facts = teams[each].finish() | {"bytes_per_second": link.bytes_per_second} if link else {}
+                facts = teams[each].finish(self._links[each].bytes_per_second) if teams else {}
                 recorders.pop(each).finish(*_ending(self.errors.get(each)), draw=draw, **facts)
 
         try:

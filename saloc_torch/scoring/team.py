@@ -24,7 +24,7 @@ class TeamRecord:
         self._unwritten = {table: [np.zeros((0, len(names)))] * size for table, names in KEPT.items()}
         self._nearest = Statistics()
 
-    def finish(self) -> dict[str, Any]:
+    def finish(self, bytes_per_second: float) -> dict[str, Any]:
         """The summary's facts."""
         self._write(max)
         figures = [summary.figures() for summary in self._summaries]
@@ -33,6 +33,7 @@ class TeamRecord:
         return facts | {
             "regret_by_pursuer": {str(number + 1): each for number, each in enumerate(own["regret"])},
             "nearest_teammate": self._nearest.figure("least"),
+            "bytes_per_second": bytes_per_second,
         }
 
     def _add(self, number: int, table: str, block: Row) -> None:
@@ -49,7 +50,7 @@ class TeamRecord:
         """The ticks that all have given; or with `max`, that any has."""
         if not (count := pick(map(len, itertools.chain(*self._unwritten.values())))):
             return
-        values = {}
+        values: dict[str, np.ndarray] = {}
         for table, parts in self._unwritten.items():
             whole = np.full((len(parts), count, len(KEPT[table])), np.nan)
             for number, part in enumerate(parts):

@@ -13,6 +13,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import LOGGED, Predictor
 from saloc_torch.predictors.clocks import agreed
+from saloc_torch.predictors.neural.pretrained import PretrainedExpert
 from saloc_torch.predictors.online import OnlineModule
 
 RADIUS = "calibration"  # a part that comes and goes with a Tracker's settings, and so is not the method's
@@ -114,8 +115,14 @@ def fingerprint(predictor: Predictor) -> int:
                 facts.append(value.shape)
                 # A user's may be random. One that was worked out may differ in its last digits.
                 if name in part._parameters and not part._foreign:
-                    facts.append(zlib.crc32(value.detach().float().half().numpy(force=True).tobytes()))
+                    facts.append(_digest(value))
+            if isinstance(part, PretrainedExpert):
+                facts += map(_digest, part.network.parameters())
     return zlib.crc32(repr(facts).encode())
+
+
+def _digest(tensor: Tensor) -> int:
+    return zlib.crc32(tensor.detach().float().half().numpy(force=True).tobytes())
 
 
 def _parts(predictor: Predictor) -> Iterator[tuple[str, OnlineModule]]:

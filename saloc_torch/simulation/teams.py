@@ -112,7 +112,7 @@ class Squad:
     """The members that one agent steers, which may be of several teams. They act as a Tracker's does."""
 
     def __init__(self, seats: Sequence[Seat], forecaster: Forecaster | None, horizon: int) -> None:
-        self._seats, method = seats, Method(forecaster and forecaster.predictor, horizon)
+        self._seats, method = seats, Method(forecaster.predictor if forecaster else None, horizon)
         for seat in seats:
             seat.member.method = method
 
@@ -151,9 +151,8 @@ class Squad:
         ):
             if seat.link.team.size > 1 and np.isfinite(senses.states[row, 0]):
                 seat.member.planned(plan)
-                source = (
-                    (forecaster.forecaster, forecaster.target_row)
-                    if isinstance(forecaster, Roster)
-                    else (forecaster, row)
-                )
-                seat.link.send(seat.number, senses.times[row], seat.member.share(*source, 0.0))
+                if isinstance(forecaster, Roster):
+                    data = seat.member.share(forecaster.forecaster, forecaster.target_row, 0.0)
+                else:
+                    data = seat.member.share(forecaster, row, 0.0)
+                seat.link.send(seat.number, senses.times[row], data)

@@ -30,7 +30,7 @@ class Hearsay:
         self._own: deque[Sighting] = deque(maxlen=1024)
         self._newest: Sighting | None = None
         self._has_seen, self._arrivals = False, deque([-math.inf] * 3, maxlen=3)
-        self._known: set[tuple[float, float, float]] = set()
+        self._known: set[tuple[float, ...]] = set()
         self.news: list[Sample] = []
         """Those that were heard and are not passed on yet. One in the plane has no height: NaN."""
         self._spare: list[Sample] = []

@@ -12,6 +12,7 @@ from saloc_torch.control.namespace import direction
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import Predictor
+from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.fusion import FusingForecaster
 from saloc_torch.sensing.inbox import LONGEST_DELAY, LONGEST_INTERVAL, Body, Sighting
 from saloc_torch.sensing.lessons import Examiner, Lesson, fingerprint, is_teachable
@@ -27,10 +28,8 @@ SILENT, FORGOTTEN = 0.5, 20.0  # without a message
 HEAD_START = 5.0  # a pupil has under half of the experience that its teacher has beyond this
 RETRY = 0.3  # and a round trip: between one pupil's first lessons, and between its teachers' turns
 UNASKED = 30.0  # between the lessons of one that hears nobody, for any that only listen
-DRIFT, WIDEST_MARGIN = (
-    0.3,
-    0.25,
-)  # m/s by which a teammate may stray from its plan, up to this many separations
+DRIFT = 0.3  # m/s by which a teammate may stray from its plan...
+WIDEST_MARGIN = 0.25  # ...up to this many separations
 MOST_MATES, MOST_KEPT = 64, 1024
 NO_PLAN = np.zeros((0, 3))
 
@@ -55,6 +54,16 @@ class Mate:
     lesson_due: float = math.inf
     lessons: int = 0
 
+    def clearances(self, now: float, step: float, distance: float, beside: Array | None) -> list[Clearance]:
+        """A silent one may be following still with no link, or have stopped: it counts twice."""
+        if not len(self.plan):
+            return []
+        paths = [expected(self.plan, step, now - self.sent, beside)]
+        if now - self.heard > SILENT:
+            paths.append(self.plan[[1] * len(self.plan)])
+        margin = min(DRIFT * (now - self.sent), WIDEST_MARGIN * distance)
+        return [Clearance(path, margin, distance) for path in paths]
+
 
 class Member:
     """Each tick is `listen`, `inform`, the forecast, `steer`, the command, and `planned`.
@@ -75,7 +84,8 @@ class Member:
         self._now, self._first = -math.inf, math.inf
         self._waiting: deque[Message] = deque(maxlen=MOST_KEPT)
         self._lesson: Message | None = None
-        self._bearings, self._side = Bearings(), None
+        self._bearings = Bearings()
+        self._side: Array | None = None
         self._published: tuple[float | None, Array, Array | None] = None, NO_PLAN, None
         self._sent: deque[bytes] = deque(maxlen=MOST_KEPT)
         self._shared, self._taught = deque([-math.inf], maxlen=2), (-math.inf, 0.0)
@@ -95,19 +105,21 @@ class Member:
         self.hearsay.saw(sighting)
 
     def share(
-        self, forecaster: FusingForecaster | None, row: int | None, epoch: float, learned: bool | None = None
+        self, forecaster: Forecaster | None, row: int | None, epoch: float, learned: bool | None = None
     ) -> bytes:
         """The message. It has a lesson if `learned`, or by default if one is due."""
         assert self.method
+        if learned and not self.method.examiner:
+            raise SalocError("This method cannot pass on what it has learned: see the page on teams.")
         (time, plan, side), lesson = self._published, None
         if self._now > self._shared[-1]:
             self._shared.append(self._now)
         interval = self._shared[-1] - self._shared[0] if len(self._shared) > 1 else math.inf
-        flat, *sightings = self.hearsay.tell(self._now, interval)
-        if forecaster and row is not None and self.method.examiner:
-            lesson = (
-                forecaster.lesson(row) if (self._lesson_is_due() if learned is None else learned) else None
-            )
+        flat, times, positions, covariances = self.hearsay.tell(self._now, interval)
+        if learned is None:
+            learned = bool(self.method.examiner) and self._lesson_is_due()
+        if learned and forecaster and row is not None:
+            lesson = forecaster.lesson(row)
         sender = Sender(
             name=self.name,
             method=self.method.fingerprint,
@@ -119,7 +131,7 @@ class Member:
             side=None if side is None else tuple(side.tolist()),
         )
         lesson = lesson._replace(time=lesson.time + epoch) if lesson and _can_be_sent(lesson) else None
-        data = encode(Message(sender, plan, *sightings, lesson))
+        data = encode(Message(sender, plan, times, positions, covariances, lesson))
         self._sent.append(data[-CHECKSUM:])
         return data
 
@@ -175,8 +187,9 @@ class Member:
         if roster.target_row is not None:
             self.inform(roster.forecaster, roster.target_row, epoch, np.nan_to_num(roster.height))
 
-    def inform(self, forecaster: FusingForecaster, row: int, epoch: float = 0.0, height: float = 0.0) -> None:
+    def inform(self, forecaster: Forecaster, row: int, epoch: float = 0.0, height: float = 0.0) -> None:
         """Give a row what was heard. Its clock begins at `epoch`, and its plane is at `height`."""
+        assert isinstance(forecaster, FusingForecaster)
         newest = [mate.sighted for mate in self.mates.values() if mate.sender.target == self.target]
         self.hearsay.pass_on(forecaster, row, self._now, newest, epoch, height)
         message, self._lesson = self._lesson, None
@@ -199,25 +212,27 @@ class Member:
         else:
             self._bearings.add(now, _bearing(self._side))
         for name, mate in list(self.mates.items()):
-            distance, age = max(self.separation, mate.sender.separation), now - mate.sent
-            side = mate.sender.side if target is not None and mate.sender.target == self.target else None
-            time, body = mate.sent, bodies.pop(name, None)
-            if body and (age > SILENT or not len(mate.plan)):
+            distance, time, body = (
+                max(self.separation, mate.sender.separation),
+                mate.sent,
+                bodies.pop(name, None),
+            )
+            beside = None
+            if target is not None and mate.sender.side and mate.sender.target == self.target:
+                beside = target + mate.sender.side
+            if body and (now - mate.sent > SILENT or not len(mate.plan)):
                 clearances.append(Clearance(*body, distance))
-                time, side = now, side and body[0][0] - target[0]
+                time, beside = now, None if beside is None else body[0]
             elif now - mate.heard > FORGOTTEN:
                 self._warn(
                     "silence", f"{name!r} has been silent for {FORGOTTEN:g} s, and is taken to have left."
                 )
                 del self.mates[name]
                 continue
-            elif len(mate.plan):
-                margin, beside = min(DRIFT * age, WIDEST_MARGIN * distance), side and target + side
-                clearances.append(Clearance(expected(mate.plan, problem.step, age, beside), margin, distance))
-                if now - mate.heard > SILENT:  # it may be following still with no link, or have stopped
-                    clearances.append(Clearance(mate.plan[[1] * len(mate.plan)], margin, distance))
-            if side is not None:
-                ring.append((time, _bearing(side), repr(name) > repr(self.name)))
+            else:
+                clearances += mate.clearances(now, problem.step, distance, beside)
+            if beside is not None and target is not None:
+                ring.append((time, _bearing(beside[0] - target[0]), repr(name) > repr(self.name)))
         if problem.avoid:
             clearances += [Clearance(*body, problem.avoid.distance) for body in bodies.values()]
         if not ring:

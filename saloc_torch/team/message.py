@@ -133,9 +133,10 @@ def decode(given: Any) -> Message:
         raise _damaged("its plan has no time, or no steps")
     if any(np.isnan(each).any() for each in arrays):
         raise _damaged("what it has learned is not all numbers")
-    lesson = about and Lesson(
-        about.time, np.array(about.origin), about.ticks, dict(zip(about.arrays, arrays, strict=True))
-    )
+    lesson = None
+    if about:
+        learned = dict(zip(about.arrays, arrays, strict=True))
+        lesson = Lesson(about.time, np.array(about.origin), about.ticks, learned)
     return Message(header.sender, plan, times, positions, covariances, lesson, bytes(given[-CHECKSUM:]))
 
 

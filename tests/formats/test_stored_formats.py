@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from saloc_torch import FlySettings, RunSettings, make_predictor, read_run
+from saloc_torch import FlySettings, RunSettings, Tracker, make_predictor, read_run
 from saloc_torch.experiments.compare.comparison import Comparison
 from saloc_torch.experiments.compare.settings import CompareSettings
 
@@ -62,3 +62,11 @@ def test_network_1_gives_its_forecast():
 def test_a_checkpoint_2_goes_on_from_what_it_learned():
     model = make_predictor(SAMPLES / "checkpoint_2.ckpt")
     assert (model.ticks, model.predict()[-1, 0].item()) == (30, pytest.approx(0.39053, abs=1e-5))
+
+
+def test_a_message_1_gives_its_sightings_and_its_plan():
+    tracker = Tracker("hold", name="b", team={"separation": 0.6})
+    tracker.receive((SAMPLES / "message_1.bin").read_bytes())
+    tracker.command(0.1, [0.3, 0, 1, 0, 0, 0, 0, 0, 0])
+    assert tracker.forecast[-1] == pytest.approx([1, 2, 3])
+    assert tracker.violation == pytest.approx(0.3, abs=0.02)
