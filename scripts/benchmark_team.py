@@ -28,7 +28,7 @@ from saloc_torch.team.member import Method
 from saloc_torch.team.settings import SimulatedTeam
 
 DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 1.0, 2.0), (2, 3, 6, 16)
-FRAME = 1 / 30  # seconds
+FRAME, WATCHED = 1 / 30, 60.0  # seconds
 
 
 class Case(NamedTuple):
@@ -111,16 +111,14 @@ def joining(options: argparse.Namespace) -> None:
     """A Tracker joins one that has watched a scenario, over a link of 0.1 s that loses a tenth."""
     for scenario in ("lemniscate", "star", "lissajous"):
         with tempfile.TemporaryDirectory() as folder:
-            flown = saloc_torch.run(
-                method="hold", scenario=scenario, duration=options.duration + 7, out=folder
-            )
+            flown = saloc_torch.run(method="hold", scenario=scenario, duration=WATCHED + 7, out=folder)
         trace, draws = flown.tables["trace"], np.random.default_rng(options.seed)
         truth = CubicSpline(trace["t"], np.column_stack([trace[f"target_{axis}"] for axis in "xyz"]))
         old, new, lone = (saloc_torch.Tracker(options.method, name=k, seed=min(k, 1)) for k in range(3))
         on_the_way, errors, took, sizes = [], {new: [], lone: []}, [], []
-        for tick in range(round((options.duration + 5) / TICK)):
+        for tick in range(round((WATCHED + 5) / TICK)):
             now, noises = tick * TICK, draws.normal(0, NOISE, (2, 3))
-            for tracker in (old, new, lone) if now >= options.duration else (old,):
+            for tracker in (old, new, lone) if now >= WATCHED else (old,):
                 started = clock.process_time()
                 for due, receiver, message in on_the_way:
                     if due == tick and receiver is tracker:

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Sequence
 from dataclasses import replace
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from saloc_torch.control.problem import MPCProblem
 REMEMBERED = 5.0  # seconds of a pursuer's own bearings
 STRIDE, PACE = 0.3, 1.0  # m and m/s round the ring by which the wanted place leads at most, and moves on
 SMALLEST_RING = 0.7  # metres; a smaller one is gone round no faster in rad/s
-HANDOVER = 0.5  # seconds from the end of a plan until its pursuer is taken to be back at its side
+FRESH, HANDOVER = 0.25, 0.5  # seconds for which a plan is believed, and in which it then gives way
 
 
 class Bearings:
@@ -94,17 +94,21 @@ def plans_of(controller: Controller, states: Array) -> Array:
     return plans
 
 
-def expected(plan: Array, step: float, age: float, beside: Array | None) -> Array:
-    """A teammate's positions from `age` seconds after its plan began.
+def expected(plan: Array, step: float, age: float, target: Array | None, sides: Any) -> Array:
+    """A teammate's positions from `age` seconds after its plan began. With no `target`, it stays at the end.
 
-    Once the plan has ended, it is taken to go on to the path `beside` the target; with none, to stay.
+    An old plan answered an old forecast. So it gives way to the `sides` of the target that the teammate meant
+    to have at its start and end, about the target's path as that is forecast now.
     """
     path = _later(plan, age / step)
-    if beside is None:
+    if target is None:
         return path
-    beyond = (np.arange(1.0 - len(plan), 1)[:, None] * step + age).clip(0, HANDOVER)
+    end = step * (len(plan) - 1)
+    leads = age + step * np.arange(len(plan))[:, None]
+    beside = target + sides[0] + (leads / end).clip(0, 1) * np.subtract(sides[1], sides[0])
+    beyond = (leads - end).clip(0, HANDOVER)
     path += beyond / step * (plan[-1] - plan[-2])
-    return path + (beyond / HANDOVER) ** 2 * (beside - path)
+    return path + np.maximum(beyond, min(age - FRESH, HANDOVER)) / HANDOVER * (beside - path)
 
 
 def _later(path: Array, steps: float) -> Array:

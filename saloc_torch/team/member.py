@@ -4,6 +4,7 @@ import math
 import warnings
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,11 +55,11 @@ class Mate:
     lesson_due: float = math.inf
     lessons: int = 0
 
-    def clearances(self, now: float, step: float, distance: float, beside: Array | None) -> list[Clearance]:
+    def clearances(self, now: float, step: float, distance: float, target: Array | None) -> list[Clearance]:
         """A silent one may be following still with no link, or have stopped: it counts twice."""
         if not len(self.plan):
             return []
-        paths = [expected(self.plan, step, now - self.sent, beside)]
+        paths = [expected(self.plan, step, now - self.sent, target, self.sender.sides)]
         if now - self.heard > SILENT:
             paths.append(self.plan[[1] * len(self.plan)])
         margin = min(DRIFT * (now - self.sent), WIDEST_MARGIN * distance)
@@ -85,7 +86,7 @@ class Member:
         self._waiting: deque[Message] = deque(maxlen=MOST_KEPT)
         self._lesson: Message | None = None
         self._bearings = Bearings()
-        self._side: Array | None = None
+        self._aimed_at: Array | None = None
         self._published: tuple[float | None, Array, Array | None] = None, NO_PLAN, None
         self._sent: deque[bytes] = deque(maxlen=MOST_KEPT)
         self._shared, self._taught = deque([-math.inf], maxlen=2), (-math.inf, 0.0)
@@ -111,7 +112,7 @@ class Member:
         assert self.method
         if learned and not self.method.examiner:
             raise SalocError("This method cannot pass on what it has learned: see the page on teams.")
-        (time, plan, side), lesson = self._published, None
+        (time, plan, target), lesson = self._published, None
         if self._now > self._shared[-1]:
             self._shared.append(self._now)
         interval = self._shared[-1] - self._shared[0] if len(self._shared) > 1 else math.inf
@@ -128,7 +129,7 @@ class Member:
             flat=flat,
             experience=round(self.experience, 1),
             separation=self.separation,
-            side=None if side is None else tuple(side.tolist()),
+            sides=None if target is None else _ends(plan - target),
         )
         lesson = lesson._replace(time=lesson.time + epoch) if lesson and _can_be_sent(lesson) else None
         data = encode(Message(sender, plan, times, positions, covariances, lesson))
@@ -206,23 +207,26 @@ class Member:
         """All that it must keep clear of; and where (horizon + 1, 2) to be from the target, or NaN."""
         now, clearances, ring, bodies = self._now, [], [], _observed(forecast.others)
         target = None if forecast.status == "waiting" else forecast.reference[:, :3]
-        self._side = None if target is None else problem.pursuer.in_space(state)[:3] - target[0]
-        if self._side is None or not (abs(self._side) < FURTHEST).all():
-            self._side = target = None
+        if (
+            target is not None
+            and (abs(own := problem.pursuer.in_space(state)[:3] - target[0]) < FURTHEST).all()
+        ):
+            self._bearings.add(now, _bearing(own))
         else:
-            self._bearings.add(now, _bearing(self._side))
+            target = None
+        self._aimed_at = target
         for name, mate in list(self.mates.items()):
             distance, time, body = (
                 max(self.separation, mate.sender.separation),
                 mate.sent,
                 bodies.pop(name, None),
             )
-            beside = None
-            if target is not None and mate.sender.side and mate.sender.target == self.target:
-                beside = target + mate.sender.side
+            sides = mate.sender.sides if target is not None and mate.sender.target == self.target else None
+            side = sides[0] if sides else None
             if body and (now - mate.sent > SILENT or not len(mate.plan)):
                 clearances.append(Clearance(*body, distance))
-                time, beside = now, None if beside is None else body[0]
+                if sides and target is not None:
+                    time, side = now, body[0][0] - target[0]
             elif now - mate.heard > FORGOTTEN:
                 self._warn(
                     "silence", f"{name!r} has been silent for {FORGOTTEN:g} s, and is taken to have left."
@@ -230,9 +234,9 @@ class Member:
                 del self.mates[name]
                 continue
             else:
-                clearances += mate.clearances(now, problem.step, distance, beside)
-            if beside is not None and target is not None:
-                ring.append((time, _bearing(beside[0] - target[0]), repr(name) > repr(self.name)))
+                clearances += mate.clearances(now, problem.step, distance, target if sides else None)
+            if side is not None:
+                ring.append((time, _bearing(side), repr(name) > repr(self.name)))
         if problem.avoid:
             clearances += [Clearance(*body, problem.avoid.distance) for body in bodies.values()]
         if not ring:
@@ -244,7 +248,7 @@ class Member:
     def planned(self, plan: Array | None) -> None:
         """Note the positions (horizon + 1, 3) that it now intends, for the messages to come."""
         if plan is not None and np.isfinite(plan).all():
-            self._published = self._now, plan, self._side
+            self._published = self._now, plan, self._aimed_at
         elif self._published[1] is NO_PLAN and self._now > -math.inf:
             self._published = self._now, NO_PLAN, None
 
@@ -304,7 +308,11 @@ def _observed(others: Others | None) -> dict[Body, tuple[Array, Array | float]]:
     return dict(zip(others.names, zip(others.paths, radii, strict=True), strict=True))
 
 
-def _bearing(side: Array) -> float:
+def _ends(path: Array) -> Any:
+    return tuple(map(tuple, np.nan_to_num(path[[0, -1]]).clip(-FURTHEST, FURTHEST).tolist()))
+
+
+def _bearing(side: Any) -> float:
     return math.atan2(side[1], side[0])
 
 

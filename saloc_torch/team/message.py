@@ -29,6 +29,7 @@ ROUNDING = 1e-6  # of a covariance's trace, in float32
 Name = str | int
 Time = Annotated[float, Field(ge=-LATEST, le=LATEST)]
 Length = Annotated[float, Field(ge=-FURTHEST, le=FURTHEST)]
+Point = tuple[Length, Length, Length]
 Count = Annotated[int, Field(ge=0, le=1 << 40)]
 
 
@@ -50,13 +51,13 @@ class Sender(_Checked, frozen=True):
     experience: Annotated[float, Field(ge=0)] = 0.0
     """The seconds of the target's motion that it has learned from."""
     separation: Annotated[float, Field(ge=0, le=1e3)] = 0.0
-    side: tuple[Length, Length, Length] | None = None
-    """From the target to it."""
+    sides: tuple[Point, Point] | None = None
+    """From the target to it, at the start of its plan and at the end."""
 
 
 class _LessonHeader(_Checked, frozen=True):
     time: Time
-    origin: tuple[Length, Length, Length]
+    origin: Point
     ticks: dict[str, Count]
     arrays: dict[
         str,
@@ -124,7 +125,7 @@ def decode(given: Any) -> Message:
     plan, sightings, *arrays = _arrays(data[length:], layout + list(about.arrays.values() if about else ()))
     times, positions = sightings["time"], sightings["position"]
     covariances = sightings["covariance"].astype(float)[:, SYMMETRIC]
-    if not all((abs(each) < FURTHEST).all() for each in (plan, times, positions, covariances)):
+    if not all((abs(each) <= FURTHEST).all() for each in (plan, times, positions, covariances)):
         raise _damaged("a number in it is not finite, or is out of all range")
     covariances += ROUNDING * abs(covariances.trace(axis1=1, axis2=2))[:, None, None] * np.eye(3)
     if (np.linalg.eigvalsh(covariances) < 0).any():
