@@ -40,5 +40,5 @@ def test_each_exponent_is_found_and_judged(tmp_path):
     rows = [line.split() for line in theory.write_theory_page(tmp_path) if line.startswith(" ")]
     np.testing.assert_allclose([float(row[1]) for row in rows], [*POWERS.values()] * 5, atol=0.002)
     assert [row[-1] == "holds" for row in rows] == [
-        power <= bound for bound in (0.75, 0.5, 1, 0.22, 1) for power in POWERS.values()
+        power <= bound for bound in (0.75, 0.5, 1, 0.25, 1) for power in POWERS.values()
     ]

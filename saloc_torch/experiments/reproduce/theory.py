@@ -35,7 +35,7 @@ METHODS: dict[str, dict[str, Any]] = {
 # Bounded and smooth, as the theorem assumes; and at a speed for which the IMM has no mode.
 TARGET = {"name": "lemniscate", "speed": 0.6}
 LONGER = 3  # times the duration, for regret against time
-SWITCHES, NOISES, POOLS = (1, 3, 7, 15), (0.005, 0.01, 0.02, 0.04), (4, 8, 16, 32)
+SWITCHES, NOISES, POOLS = (1, 3, 7, 15), (0.005, 0.01, 0.04), (4, 8, 16)
 PARTS = (THEORY_PART, "switches", "noise", "pool")
 
 
@@ -196,6 +196,8 @@ def theory_figure(growths: Sequence[Growth]) -> Figure:
             )
         plain_log_ticks(axes.xaxis, 6)
         plain_log_ticks(axes.yaxis)
+        if axes.lines and 1 < len(values := np.asarray(axes.lines[0].get_xdata())) <= len(SWITCHES):
+            axes.set_xticks(values)
     figure.supylabel("control regret")
     legend_above(figure, *grid[0].get_legend_handles_labels())
     return figure
