@@ -97,7 +97,7 @@ def forecasts(path: Path, duration: float, risk: float, seed: int) -> None:
         for _, position, body, _ in sightings:
             alone = streams.row(list(roster.members).index(body))  # what `without=["peers"]` gives
             both = [paths[body][:, :2], alone.reference[1:, :2]], [radii[body], alone.radius]
-            logs[body].append((position, truth[body], *both))
+            logs[body].append((position, truth[str(body)], *both))
     parts = []
     for log in logs.values():
         seen, future, ahead, radius = map(np.array, zip(*log, strict=True))

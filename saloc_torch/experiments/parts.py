@@ -60,7 +60,8 @@ def among_others(script: Script, scenario: Recipe, settings: LoopSettings) -> Sc
     # A pursuer keeps to its side of the target, so one that began in front would be pushed through the crowd.
     way = script.replay[0][:RATE][-1, :2] - script.start[:2]
     if avoid and others and (length := np.hypot(*way)) > STANDING:
-        script = replace(script, offset=(*(script.offset[0] * way / length), script.offset[2]))
+        x, y = script.offset[0] * way / length
+        script = replace(script, offset=(x, y, script.offset[2]))
     return replace(script, crowd=Crowd(others, until)) if others else script
 
 

@@ -37,9 +37,11 @@ class Encounters:
         places = others.paths[:, 0]
         apart = np.sqrt(np.nansum(np.square(places[:, : len(pursuer)] - pursuer), axis=1)) + 0 * pursuer[0]
         apart[np.array(list(self._came.values())) > time - GRACE + TICK / 2] = np.nan
-        near = {names[index] for index in np.flatnonzero(apart < NEAR * self._distance)}
+        near = {names[index] for index in np.flatnonzero(apart < NEAR * self._distance).tolist()}
         self._misses += len(near - self._near)
-        self._near = near | self._near & {names[index] for index in np.flatnonzero(apart < self._distance)}
+        self._near = near | self._near & {
+            names[index] for index in np.flatnonzero(apart < self._distance).tolist()
+        }
         if not round(time / TICK) % TABLE_TICKS:
             self._blocks.append(
                 np.column_stack(([time] * len(names), list(map(self._number, names)), places))

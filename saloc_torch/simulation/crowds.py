@@ -119,7 +119,7 @@ class Square(Curve):
         paces, pausing, entering = np.zeros(count), np.zeros(count), np.ones(count, bool)
         paths, entries = np.empty((len(times), count, 2)), np.empty((len(times), count), bool)
         for index in range(len(times)):
-            for who in np.flatnonzero(entering):
+            for who in np.flatnonzero(entering).tolist():
                 angles = draws.uniform(0, 2 * np.pi) + np.array([0, np.pi + draws.uniform(-0.8, 0.8)])
                 places[who], goals[who] = edge * np.stack((np.cos(angles), np.sin(angles)), 1)
                 way, paces[who] = goals[who] - places[who], draws.normal(PACES, PACE_SPREAD)

@@ -113,7 +113,7 @@ class World:
         self.truth, self.shadow = motion[:, :6], motion[:, 6:]
         problem, view = self.physics.problem, None
         if self._crowds:  # their rows never start again, so they share a clock
-            present = {crowd: crowd and crowd.at(self.ticks[:1]) for crowd in set(self._crowds)}
+            present = {crowd: crowd.at(self.ticks[:1]) if crowd else None for crowd in set(self._crowds)}
             self.others = [present[crowd] for crowd in self._crowds]
         if problem.camera:
             view = View(problem, states, [self._obstacles, Bodies.of_rows(self.others)])

@@ -192,7 +192,9 @@ def _of_all(
     if roster:
         calibrate(roster.forecaster, None)
     unseen = Forecast(
-        np.full((len(nodes), 6), np.nan), roster and np.full(problem.horizon, np.nan), status="waiting"
+        np.full((len(nodes), 6), np.nan),
+        np.full(problem.horizon, np.nan) if roster else None,
+        status="waiting",
     )
     for tick in range(int(duration / TICK + CLOCK_SLACK) + 1):
         paths, forecasts = crowd.positions(tick + nodes), {}
