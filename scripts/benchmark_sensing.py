@@ -1,12 +1,13 @@
 """Forecasts of recordings through gaps, bursts, two sensors and a camera, against the truth.
 
-python scripts/benchmark_sensing.py FOLDER [gaps bursts fusion camera backlog] [--methods adaptive imm]
+python scripts/benchmark_sensing.py FOLDER [gaps bursts fusion camera backlog search] [--methods adaptive imm]
 
 FOLDER holds a folder of `t,x,y,z` files for each family of motion. A ratio is a geometric mean over files.
 """
 
 import argparse
 import copy
+import tempfile
 import time as clock
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from benchmark_control import _pillars
 from scipy.interpolate import CubicSpline
 
 import saloc_torch
@@ -139,8 +141,24 @@ def backlog(method: str, truth: CubicSpline, end: float) -> dict[str, float]:
     }
 
 
+def search(method: str, truth: CubicSpline, end: float) -> dict[str, float]:
+    """A chase among pillars through a camera, which is blinded for 2 s of every 7."""
+    times = np.arange(0, end, 1 / 30)
+    if np.quantile(np.linalg.norm(truth(times, 1), axis=1), 0.9) > 2.5:  # it could not keep up
+        return {}
+    track = np.column_stack((times, truth(times)))[(times % 7 < 5) | (times > end - 5)]
+    world = {"follow": {"distance": 2}, "camera": {}, "obstacles": _pillars(track[:, 1:])}
+    with tempfile.TemporaryDirectory() as folder:
+        flags = {"scenario": track, "mpc": {"preset": "agile"}, "noise": 0.005, "out": Path(folder, "run")}
+        trace = saloc_torch.run(method=method, **flags, **world).tables["trace"]
+    seen_at = np.append(trace["t"][trace["in_view"] == 1], np.inf)
+    backs = np.arange(7, end - 5, 7)
+    waits = seen_at[seen_at.searchsorted(backs)] - backs
+    return {"share in view at once": np.mean(waits < 0.1), "share found within 3 s": np.mean(waits <= 3)}
+
+
 CASES: dict[str, Callable[..., dict[str, float]]] = {
-    each.__name__: each for each in (gaps, bursts, fusion, camera, backlog)
+    each.__name__: each for each in (gaps, bursts, fusion, camera, backlog, search)
 }
 
 
@@ -156,10 +174,12 @@ def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     for case in options.cases:
         for method in options.methods:
-            rows = [CASES[case](method, truth, options.duration) for truth in truths]
+            rows = [row for truth in truths if (row := CASES[case](method, truth, options.duration))]
             for name in rows[0]:
                 values = np.array([row[name] for row in rows])
-                mean = values.mean() if "coverage" in name else np.exp(np.log(values).mean())
+                mean = (
+                    values.mean() if "coverage" in name or "share" in name else np.exp(np.log(values).mean())
+                )
                 if np.isfinite(mean):
                     spread = f"{values.min():.2f} to {values.max():.2f}, {len(rows)} files"
                     print(f"{case} {method}, {name}: {mean:.3f} ({spread})", flush=True)

@@ -83,3 +83,12 @@ def test_a_drone_under_an_obstacle_stays_down(world):
 def test_what_cannot_be_flown_is_refused_before_connecting(settings, message):
     with pytest.raises(SalocError, match=message):
         Flight(FlySettings(uri="usb://0", duration=5, **settings))
+
+
+def test_a_gap_in_a_recording_causes_no_leap_in_flight(world):
+    drone, walk = world.add_drone(start=(-1.0, 0.0)), line((-0.7, 0, 0.6), (0.9, 0, 0.6), 4)
+    outcome = world.fly(drone, scenario=walk[(walk[:, 0] < 1.5) | (walk[:, 0] > 2.3)], duration=3.8)
+    trace = outcome.trace
+    assert outcome.ending == ("finished", "") and trace["t"][-1] > 3.5
+    assert np.abs(trace["forecast_x"] - (-0.7 + 0.4 * (trace["t"] + 1))).max() < 0.6
+    assert np.abs(drone.at(outcome.started + trace["t"])[:, 0] - (-0.7 + 0.4 * trace["t"])).max() < 0.5
