@@ -17,7 +17,7 @@ from saloc_torch.scoring.metrics import Row
 
 
 class GuardianClient:
-    """Gets states at the guardian's pace, and proposes commands. It raises EOFError once the flight has ended."""
+    """Gets states at the guardian's pace, and proposes commands. Raises EOFError after the flight."""
 
     view: View
     """What the guardian knows at this tick."""
