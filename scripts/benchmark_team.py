@@ -140,13 +140,15 @@ def joining(options: argparse.Namespace) -> None:
 
 
 def separation(options: argparse.Namespace) -> None:
-    """Whole simulated runs: on the smallest ring, and with the simulator's camera at 2 m."""
-    seeing = {"camera": {}, "follow": {"distance": 2}, "noise": 0.01}
+    """Whole runs: on the smallest ring round a target that reacts, and with cameras at 2 m."""
+    seeing = {"camera": {}, "follow": {"distance": 2}, "noise": 0.01, "scenario": "star"}
     for size, delay, more in ((3, 0.1, {}), (3, 2.0, {}), (16, 0.1, {}), (1, 0.1, seeing), (3, 0.1, seeing)):
         team = {"size": size, "separation": 0.6, "delay": delay, "dropout": 0.1}
         with tempfile.TemporaryDirectory() as folder:
             common = {"method": options.method, "seed": options.seed, "duration": options.duration}
-            summary = saloc_torch.run(scenario="adversarial", team=team, out=folder, **common, **more).summary
+            summary = saloc_torch.run(
+                {"scenario": "adversarial"} | common | more, team=team, out=folder
+            ).summary
         names = "nearest_teammate", "team_prediction_error", "team_regret", "bytes_per_second"
         figures = ", ".join(f"{name} {summary[name] or 0:.4g}" for name in names)
         print(f"{size} pursuers, {delay:g} s{', cameras' * bool(more)}: {figures}", flush=True)
