@@ -6,7 +6,10 @@ import pytest
 
 import saloc_torch
 from saloc_torch import DroneModel, SalocError, Tracker
+from saloc_torch.experiments.compare.comparison import Comparison
+from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.run import Simulation
+from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.team.formation import Bearings
 
 
@@ -103,6 +106,10 @@ def test_an_older_plan_does_not_replace_a_newer():
     np.testing.assert_array_equal(commands[2], commands[1])
 
 
+def summary_of(**settings):
+    return Simulation(saloc_torch.RunSettings(**settings)).run(draw=False).summary
+
+
 def test_a_run_records_each_pursuer(tmp_path):
     team = {"size": 3, "delay": 0.1, "dropout": 0.1}
     settings = saloc_torch.RunSettings(method="kalman-cv", scenario="adversarial", duration=1, team=team)
@@ -125,7 +132,7 @@ def test_a_run_records_each_pursuer(tmp_path):
 @pytest.mark.slow
 def test_a_comparison_gives_each_team_what_it_would_have_alone(tmp_path):
     common = {"duration": 1.5, "team": {"size": 2, "dropout": 0.3}}
-    study = saloc_torch.compare(
+    study = CompareSettings(
         methods=["rff", "optimal"],
         scenarios=["adversarial"],
         seeds=2,
@@ -134,10 +141,11 @@ def test_a_comparison_gives_each_team_what_it_would_have_alone(tmp_path):
         jobs=1,
         **common,
     )
-    rows = {(row["method_name"], row["team.size"], row["seed"]): row for row in study.results}
+    Comparison(study).run()
+    rows = {(row["method_name"], row["team.size"], row["seed"]): row for row in read_results(study.out)}
     assert {row["status"] for row in rows.values()} == {"finished"}
     one = {"method": "rff", "scenario": "adversarial", "seed": 1}
-    pair = saloc_torch.run(**one, **common, out=tmp_path / "pair").summary
-    lone = saloc_torch.run(**one, duration=1.5, out=tmp_path / "lone").summary
+    pair = summary_of(**one, **common, out=tmp_path / "pair")
+    lone = summary_of(**one, duration=1.5, out=tmp_path / "lone")
     assert rows["rff", 2, 1]["team_regret"] == pytest.approx(pair["team_regret"], rel=1e-3)
     assert rows["rff", 1, 1]["team_regret"] == pytest.approx(lone["regret"], rel=1e-3)
