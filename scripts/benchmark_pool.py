@@ -30,7 +30,7 @@ from saloc_torch.sightings import TICK, Forecast, Sample
 from saloc_torch.tracks.track import Track
 
 NOISE, SEED, LEADS = 0.002, 1, 0.1 * np.arange(1, 11)
-FEW = 3  # tracks of each family, for the slower parts
+FEW, BRIEF = 2, 30  # tracks of each family, and seconds of each, for the slower parts
 
 
 def replay(predictor: Any, tracks: Sequence[Track], seconds: float) -> Iterator[tuple[Forecast, Array]]:
@@ -53,7 +53,7 @@ def replay(predictor: Any, tracks: Sequence[Track], seconds: float) -> Iterator[
         yield forecaster.forecast(times[tick]), truth
 
 
-def errors(predictor: Any, tracks: Sequence[Track], seconds: float = 50) -> Array:
+def errors(predictor: Any, tracks: Sequence[Track], seconds: float = BRIEF) -> Array:
     """(ticks, tracks)."""
     return np.array(
         [
@@ -105,7 +105,7 @@ def bound(folder: Path) -> None:
 
 def mixers(folder: Path) -> None:
     """Each mixer over one pool of filters: the mean error, and its 95th percentile."""
-    (tracks, weights), pool = recordings(folder, FEW), ["hold", "kalman-cv", "kalman-ca", "imm"]
+    (tracks, weights), pool = recordings(folder, FEW), ["hold", "kalman-cv", "kalman-ca", "scaled-imm"]
     for method in ("hedge", "fixed-share", "no-regret", {"name": "risk-aware", "level": 0}, "risk-aware"):
         found = errors(saloc_torch.make_predictor(method, experts=pool), tracks)
         figures = geometric(np.array([np.nanmean(found, 0), np.nanpercentile(found, 95, 0)]), weights)
@@ -145,7 +145,7 @@ def classes(folder: Path) -> None:
         )
         found = [
             prediction_error(each.pool.paths[:, :, 1:], truth[:, None])
-            for each, truth in replay(saloc_torch.Hedge([bank]), tracks, 50)
+            for each, truth in replay(saloc_torch.Hedge([bank]), tracks, BRIEF)
             if each.pool
         ]
         means = np.nanmean(found, axis=0).T
@@ -166,15 +166,11 @@ def study(methods: Sequence[Any], scenarios: Sequence[Any], duration: float, see
 def pursuer() -> None:
     """Each learner on `adversarial`, without the pursuer's state and with it."""
     methods = [
-        {"name": name, **options, "inputs": [own, *more], "label": " + ".join([f"{name}, {own}", *more])}
-        for name, own, options in (
-            ("rff", "absolute", {}),
-            ("rff", "relative", {}),
-            ("mlp", "velocities", {}),
-        )
+        {"name": name, "inputs": [own, *more], "label": " + ".join([f"{name}, {own}", *more])}
+        for name, own in (("rff", "relative"), ("mlp", "velocities"))
         for more in ([], ["pursuer"])
     ]
-    results = Results(read_results(study(methods, ["adversarial"], 90, 4).folder))
+    results = Results(read_results(study(methods, ["adversarial"], 60, 3).folder))
     for method in results.methods:
         figures = (
             results.text(method, "adversarial", f"{each}_error") for each in ("prediction", "tracking")
@@ -197,7 +193,7 @@ def growing() -> None:
             {"name": "switching", "parts": parts, "every": 20, "label": str(k)}
             for k, parts in enumerate(turns)
         ],
-        121,
+        81,
         1,
     )
     traces = [
@@ -205,10 +201,10 @@ def growing() -> None:
         for row in read_results(flown.folder)
     ]
     tracks = [Track(each["t"], np.stack([each[f"target_{axis}"] for axis in "xyz"], 1)) for each in traces]
-    for expert in ("rff", "plot-0.95", "mlp"):
-        pool = saloc_torch.make_predictor("growing", expert=expert, most=4, seed=SEED)
+    for expert in ("rff", "mlp"):
+        pool = saloc_torch.make_predictor("growing", expert=expert, most=3, seed=SEED)
         alone = copy.deepcopy(pool.experts[0])
-        ratios = errors(pool, tracks, 120).mean(0) / errors(alone, tracks, 120).mean(0)
+        ratios = errors(pool, tracks, 80).mean(0) / errors(alone, tracks, 80).mean(0)
         print(expert, *ratios.round(2), f"memories {(pool.born.sum(1) - 1).tolist()}", sep=" | ", flush=True)
 
 
