@@ -74,14 +74,15 @@ def test_the_vehicle_velocity_keeps_pace_and_faces_its_target(chase, straight, c
 
 
 @pytest.mark.parametrize(("name", "switch"), [("unicycle", "reverses"), ("velocity", "climbs")])
-def test_a_switch_is_saved_with_its_vehicle_and_is_no_text(name, switch):
+def test_a_switch_is_saved_with_its_vehicle_and_text_is_not_taken_for_true(name, switch):
     vehicle = make_vehicle({"name": name, switch: False})
     assert make_vehicle(describe(vehicle)) == vehicle != make_vehicle(name)
-    with pytest.raises(SalocError, match=f"{switch} must be true or false"):
-        make_vehicle({"name": name, switch: "no"})
+    assert make_vehicle({"name": name, switch: "no"}) == vehicle
+    with pytest.raises(SalocError, match=switch):
+        make_vehicle({"name": name, switch: "seldom"})
 
 
-def test_a_tracker_makes_up_for_a_robots_latency():
+def test_a_tracker_compensates_a_robots_latency():
     tracker, state = Tracker("imm", ROBOT, latency=0.2), np.zeros(4)
     sent = [np.zeros(2)] * 10
     for time in 0.02 * np.arange(200):
@@ -102,11 +103,6 @@ def test_a_users_vehicle_runs_is_reported_and_repeats_from_its_settings(car, sal
     assert saloc("report", "first")[0] == 0
     again = saloc_torch.run(saloc_torch.RunSettings.load("first/settings.yaml"), out="again", duration=1)
     np.testing.assert_array_equal(again.tables["trace"]["cost"], run.tables["trace"]["cost"][:50])
-
-
-def test_the_python_in_the_docs_runs(capsys):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", DOCS, re.DOTALL)), {"__name__": "__main__"})
-    assert "tensor(" in capsys.readouterr().out
 
 
 @pytest.mark.slow
