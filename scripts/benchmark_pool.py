@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -78,7 +78,7 @@ def bound(folder: Path) -> None:
     """What the bound costs: errors and time, over those of the favourite alone."""
     tracks, weights = recordings(folder)
     for name in ("adaptive", "pretrained"):
-        mixer, found = saloc_torch.make_predictor(name, seed=SEED), []
+        mixer, found = cast(RelativeHedge, saloc_torch.make_predictor(name, seed=SEED)), []
         for forecast, truth in replay(mixer, tracks, 50):
             assert forecast.pool
             favourite = (mixer.probabilities.numpy()[..., None] * forecast.pool.paths).sum(1)
@@ -94,11 +94,11 @@ def bound(folder: Path) -> None:
     both[1].__class__, spent = RelativeHedge, []
     with torch.inference_mode():
         for positions in torch.tensor(tracks[0].positions[::2][:2000]).split(50):
-            for mixer in both:
+            for each in both:
                 began = time.process_time()
                 for position in positions:
-                    mixer.update(position)
-                    mixer.predict()
+                    each.update(position)
+                    each.predict()
                 spent.append(time.process_time() - began)
     print(f"adaptive: time {np.median(np.divide(spent[::2], spent[1::2])):.3f}")
 
@@ -113,6 +113,9 @@ def mixers(folder: Path) -> None:
 
 
 class RandomFeatures(nn.Module):
+    w: Tensor
+    b: Tensor
+
     def __init__(
         self, inputs: int, features: int, outputs: int, sigma: float, generator: torch.Generator
     ) -> None:
@@ -130,7 +133,7 @@ def classes(folder: Path) -> None:
     (tracks, weights), generator = recordings(folder, FEW), torch.Generator().manual_seed(SEED)
     network = nn.Sequential(Dense(18, 64, generator, math.sqrt(2)), nn.ReLU(), Dense(64, 30, generator, 0))
     rates = [0.01, 0.03, 0.1, 0.3, 1, 3]
-    banks: dict[str, tuple[list[nn.Module], list[float]]] = {
+    banks: dict[str, tuple[Sequence[nn.Module], Sequence[float]]] = {
         "linear": ([Dense(18, 30, generator, 0)] * 6, rates),
         "network": ([network] * 6, rates),
         "random features": (
@@ -158,7 +161,7 @@ def classes(folder: Path) -> None:
 def study(methods: Sequence[Any], scenarios: Sequence[Any], duration: float, seeds: int) -> Comparison:
     """Its runs are done, with no report."""
     settings = {"methods": methods, "scenarios": scenarios, "duration": duration, "seeds": seeds}
-    comparison = Comparison(CompareSettings(**settings, first_seed=SEED, jobs=1, out=tempfile.mkdtemp()))
+    comparison = Comparison(CompareSettings.load(settings, first_seed=SEED, jobs=1, out=tempfile.mkdtemp()))
     comparison.run()
     return comparison
 
@@ -202,7 +205,7 @@ def growing() -> None:
     ]
     tracks = [Track(each["t"], np.stack([each[f"target_{axis}"] for axis in "xyz"], 1)) for each in traces]
     for expert in ("rff", "mlp"):
-        pool = saloc_torch.make_predictor("growing", expert=expert, most=3, seed=SEED)
+        pool: Any = saloc_torch.make_predictor("growing", expert=expert, most=3, seed=SEED)
         alone = copy.deepcopy(pool.experts[0])
         ratios = errors(pool, tracks, 80).mean(0) / errors(alone, tracks, 80).mean(0)
         print(expert, *ratios.round(2), f"memories {(pool.born.sum(1) - 1).tolist()}", sep=" | ", flush=True)

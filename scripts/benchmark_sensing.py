@@ -15,7 +15,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmark_control import _pillars
 from scipy.interpolate import CubicSpline
 
 import saloc_torch
@@ -68,7 +67,7 @@ def gaps(method: str, truth: CubicSpline, end: float) -> dict[str, float]:
         return follow(tracker, truth, seen(truth, np.arange(start, end, TICK), NOISE), start, end)
 
     watch(before := saloc_torch.Tracker(method), 0, hidden := end - 16)
-    figures = {}
+    figures: dict[str, float] = {}
     for gap in (0.6, 2.0, 10.0):
         tracker, back = copy.deepcopy(before), hidden + gap
         during = follow(tracker, truth, [], hidden, back)
@@ -91,7 +90,7 @@ def bursts(method: str, truth: CubicSpline, end: float) -> dict[str, float]:
             len(poses)
         )
         true = [(arrival, *pose[1:]) for arrival, pose in zip(arrivals, poses, strict=True)]
-        stamped = [(arrival, arrival, *rest) for arrival, _, *rest in true]
+        stamped = [(arrival, arrival, at, None) for arrival, _, at, _ in true]
         figures[f"{name}: over true stamps"] = error(method, truth, stamped, end) / error(
             method, truth, true, end
         )
@@ -141,13 +140,25 @@ def backlog(method: str, truth: CubicSpline, end: float) -> dict[str, float]:
     }
 
 
+def pillars_beside(places: np.ndarray) -> list[saloc_torch.Obstacle]:
+    """Four of 0.25 m at random, whose centres are 0.5 to 1.5 m from a path and 1.5 m from each other."""
+    rng, centres = np.random.default_rng(1), list[np.ndarray]()
+    while len(centres) < 4:
+        at = places[rng.integers(len(places)), :2] + rng.uniform(-1.5, 1.5, 2)
+        is_beside = 0.5 < np.linalg.norm(places[:, :2] - at, axis=1).min() < 1.5
+        leaves_room = np.linalg.norm(at - places[0, :2] + (2, 0)) > 0.5  # for the pursuer to start
+        if is_beside and leaves_room and all(np.linalg.norm(at - each) > 1.5 for each in centres):
+            centres.append(at)
+    return [saloc_torch.Obstacle(tuple(at), 0.25) for at in centres]
+
+
 def search(method: str, truth: CubicSpline, end: float) -> dict[str, float]:
     """A chase among pillars through a camera, which is blinded for 2 s of every 7."""
     times = np.arange(0, end, 1 / 30)
     if np.quantile(np.linalg.norm(truth(times, 1), axis=1), 0.9) > 2.5:  # it could not keep up
         return {}
     track = np.column_stack((times, truth(times)))[(times % 7 < 5) | (times > end - 5)]
-    world = {"follow": {"distance": 2}, "camera": {}, "obstacles": _pillars(track[:, 1:])}
+    world = {"follow": {"distance": 2}, "camera": {}, "obstacles": pillars_beside(track[:, 1:])}
     with tempfile.TemporaryDirectory() as folder:
         flags = {"scenario": track, "mpc": {"preset": "agile"}, "noise": 0.005, "out": Path(folder, "run")}
         trace = saloc_torch.run(method=method, **flags, **world).tables["trace"]

@@ -11,7 +11,7 @@ import tempfile
 import time as clock
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from benchmark_sensing import LEADS, NOISE, TICK, motions
@@ -54,6 +54,7 @@ def camera(case: Case, number: int, options: argparse.Namespace) -> list[Sightin
 def first_pursuers_errors(cases: list[Case], options: argparse.Namespace) -> np.ndarray:
     """The mean `prediction_error` of each team's first member. The others only see and send."""
     forecaster = make_forecaster(resolve_method(options.method), [0] * len(cases))
+    assert forecaster
     method, errors = Method(forecaster.predictor, len(LEADS)), []
     links = [
         Link(SimulatedTeam(size=size, delay=delay, dropout=0.1), options.seed) for _, size, delay in cases
@@ -115,7 +116,8 @@ def joining(options: argparse.Namespace) -> None:
         trace, draws = flown.tables["trace"], np.random.default_rng(options.seed)
         truth = CubicSpline(trace["t"], np.column_stack([trace[f"target_{axis}"] for axis in "xyz"]))
         old, new, lone = (saloc_torch.Tracker(options.method, name=k, seed=min(k, 1)) for k in range(3))
-        on_the_way, errors, took, sizes = [], {new: [], lone: []}, [], []
+        on_the_way: list[Any] = []
+        errors, took, sizes = {new: list[float](), lone: list[float]()}, [], []
         for tick in range(round((WATCHED + 5) / TICK)):
             now, noises = tick * TICK, draws.normal(0, NOISE, (2, 3))
             for tracker in (old, new, lone) if now >= WATCHED else (old,):

@@ -347,10 +347,10 @@ def stack_seeds(modules: Sequence[OnlineModule]) -> bool:
         for other in others
     ):
         return False
-    for module, path, values in stacks.values():
+    for module, path, stack in stacks.values():
         table, name = _table(module, path), path.rpartition(".")[2]
         is_parameter = isinstance(table[name], nn.Parameter)
-        table[name] = nn.Parameter(values, table[name].requires_grad) if is_parameter else values
+        table[name] = nn.Parameter(stack, table[name].requires_grad) if is_parameter else stack
         module._stacked += (path,)
     for parts in zip(*(each._tree for each in modules), strict=True):
         parts[0].seed = agreed(np.array([each.seed for each in parts]))

@@ -69,7 +69,7 @@ class Log:
             truth, stride = np.array([tick["truth"] for tick in self._all]), round(self.problem.step / TICK)
             span = len(truth) - len(self.ticks) + 1
             ahead = sliding_window_view(truth[..., :3], span, axis=0)[..., stride::stride].swapaxes(2, 3)
-            unknown = sliding_window_view(np.isnan(truth.sum(2)), span, axis=0).any(2)
+            unknown = np.asarray(sliding_window_view(np.isnan(truth.sum(2)), span, axis=0).any(2))
             self._stacked["future"] = np.where(unknown[..., None, None], np.nan, ahead)
         return self._stacked["future"]
 
@@ -171,7 +171,7 @@ class Logbook:
                     columns |= make(log)
             if len(columns) > 1:
                 values, written = np.array(list(columns.values())), columns["t"] < ends
-                for row in np.flatnonzero(written.any(0)):
+                for row in np.flatnonzero(written.any(0)).tolist():
                     self._records[row](
                         table, dict(zip(columns, values[:, written[:, row], row], strict=True))
                     )

@@ -211,8 +211,8 @@ class Fusion:
         while waiting and waiting[0].time <= until + 1e-9:
             count = sum(each.time < waiting[0].time + 0.45 * TICK for each in waiting)
             group, waiting[:count], self._settled = waiting[:count], [], waiting[count - 1].time
-            if sample := self._merged(group):
-                samples.append(sample)
+            if merged := self._merged(group):
+                samples.append(merged)
         return samples
 
     def blended(self, now: float, prompt: Array, fused: Array) -> tuple[Array, Array]:

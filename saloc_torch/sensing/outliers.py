@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from saloc_torch.arrays import Array
-from saloc_torch.predictors.clocks import agreed, some
+from saloc_torch.predictors.clocks import PerStream, agreed, some
 from saloc_torch.predictors.guard import FAR as ANY_STEP
 from saloc_torch.predictors.guard import OPENING, USUAL_FACTOR, Guard
 from saloc_torch.predictors.kernels.compiler import has_compiler
@@ -42,7 +42,8 @@ class OutlierFilter:
 
         Gives the rows whose sample is doubted, and those whose earlier samples it shows to hold an outlier.
         """
-        guard, mask, false_starts, first_step = self._guard, True, [], 0.0
+        guard, false_starts, first_step = self._guard, [], 0.0
+        mask: PerStream = True
         if len(elapsed) < len(positions):
             mask = np.array([row in elapsed for row in range(len(positions))])
         if math.inf in elapsed.values() or some(guard.ticks < OPENING):

@@ -146,9 +146,8 @@ def _gives_the_same(batch: Predictor, singles: Sequence[Predictor]) -> bool:
         with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             for tick, positions in enumerate(path):
                 mask = np.array([tick % 11 != 5, tick > 2])
-                batch.attempt(
-                    lambda rows, at=positions: batch.update(at[rows], at[rows].repeat(1, 3) / 2), mask
-                )  # type: ignore[misc]
+                with batch.only(mask) as rows:
+                    batch.update(positions[rows], positions[rows].repeat(1, 3) / 2)
                 for row in np.flatnonzero(mask):
                     singles[row].update(positions[row], positions[row].repeat(3) / 2)
                 if (

@@ -154,8 +154,8 @@ def write_theory_page(folder: Path, width: float = PAGE_WIDTH, out: Path | None 
     for growth in growths:
         table.append([growth.source, growth.against, f"{growth.bound:g}"])
         for claim in map(growth.claim, METHODS):
-            style = "strong" if claim.verdict.startswith("holds") else "flagged"
-            table[-1] += [claim.ours.text().replace(" ", "\u00a0"), Cell(claim.verdict, style)]
+            verdict = Cell(claim.verdict, "strong" if claim.verdict.startswith("holds") else "flagged")
+            table[-1] += [claim.ours.text().replace(" ", "\u00a0"), verdict]
     header = [
         "result",
         "regret against",

@@ -121,7 +121,7 @@ class WienerBank(Predictor):
             FilterTable(each, self.window, self.size, steps, self) for each in self.intervals
         )
         self.reaches = np.full((len(self.tables), self.size), np.inf)
-        for row, table in zip(self.reaches, self.tables, strict=True):
+        for row, table in zip(self.reaches, cast(list[FilterTable], self.tables), strict=True):
             row[: len(table.reaches)] = table.reaches
         alike = np.eye(self.dim)
         alike[:2, :2] = 1

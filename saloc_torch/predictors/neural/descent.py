@@ -1,7 +1,7 @@
 """Online gradient descent on networks, with a copy of the weights for every stream."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any, ClassVar, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +21,7 @@ class NetworkLearner(Predictor):
     A subclass writes `loss` and calls `descend` once a tick. See `NeuralExpert` for the arguments.
     """
 
-    learned = ("moved",)
+    learned: ClassVar[tuple[str, ...]] = ("moved",)
     drawn = ("networks.initial",)
     moved: Tensor  # (streams, members, size): the weights less the initial ones
 
