@@ -13,7 +13,7 @@ def seen(sensor, rows, ticks):
     for row, (seed, track) in enumerate(rows):
         sensors.restart(row, seed, track)
     for now in np.arange(ticks) / 50:
-        for times, positions in sensors.measure(np.full(len(rows), now), np.full((len(rows), 3), now)):
+        for times, positions, _ in sensors.measure(np.full(len(rows), now), np.full((len(rows), 3), now)):
             for row in np.flatnonzero(~np.isnan(positions[:, 0])):
                 arrived[row].append((now, times[row], *positions[row]))
     return [np.reshape(each, (-1, 5)) for each in arrived]
