@@ -116,7 +116,7 @@ class OnlineModule(nn.Module):
     def restart(self, mask: PerStream, same_target: bool = True) -> None:
         """Let the streams in `mask` begin anew at their next tick, with what they have `learned`."""
         for module in self._tree:
-            if module.learned is not None:
+            if type(module).learned is not None:
                 module._set_ticks(agreed(np.where(mask, 0, module.ticks).reshape(-1)))
             elif not same_target:
                 module._blank(mask)
@@ -196,7 +196,7 @@ class OnlineModule(nn.Module):
 
     def _drawn_of(self, row: int) -> dict[str, Tensor]:
         """One stream's `drawn` constants."""
-        found = {path: _table(self, path)[path.rpartition(".")[2]] for path in self.drawn}
+        found = {path: _table(self, path)[path.rpartition(".")[2]] for path in type(self).drawn}
         return {path: value[row] if path in self._stacked else value for path, value in found.items()}
 
     def _redraw(self, path: str, value: Tensor, row: int, rows: int) -> None:
@@ -266,7 +266,7 @@ class OnlineModule(nn.Module):
 
     def _start_if_new(self, position: Tensor) -> None:
         if not self.started:
-            learned = {name: getattr(self, name) for name in self.learned or () if name in self._kept}
+            learned = {name: getattr(self, name) for name in type(self).learned or () if name in self._kept}
             self.stream_shape = (len(position),)
             self.start(position)
             self.keep(**learned)
@@ -335,9 +335,9 @@ def stack_seeds(modules: Sequence[OnlineModule]) -> bool:
     """Give the first of these new modules a stream for each, with its seed. False if that cannot be done."""
     stacks = {}
     for parts in zip(*(each._tree for each in modules), strict=True):
-        if parts[0]._kept or (parts[0]._foreign and parts[0].has_drawn and not parts[0].drawn):
+        if parts[0]._kept or (parts[0]._foreign and parts[0].has_drawn and not type(parts[0]).drawn):
             return False
-        for path in parts[0].drawn:
+        for path in type(parts[0]).drawn:
             values = [_table(each, path)[path.rpartition(".")[2]] for each in parts]
             stacks[id(values[0])] = parts[0], path, torch.stack(values)
     first, *others = (dict(each.named_parameters()) | dict(each.named_buffers()) for each in modules)

@@ -150,7 +150,7 @@ class Forecaster:
     def reset(self, mask: np.ndarray) -> None:
         """Let these rows begin again, with nothing learned."""
         with self._without_graph():
-            self.predictor.reset(mask)
+            self._forget(mask)
         self._renew(mask)
         self._state["experienced"][mask] = False
         if "radius" in self._state:
@@ -183,6 +183,10 @@ class Forecaster:
             state["path"][row] += state["shift"][row] - (shift := lesson.origin - self.sensing.offset[row])
             state["shift"][row], state["experienced"][row] = shift, True
         return {name: state[name].copy() for name in ("time", "path", "radius") if name in state}
+
+    def _forget(self, mask: np.ndarray) -> None:
+        """A user's own `reset` may take no mask."""
+        self.predictor.reset() if len(mask) == 1 else Predictor.reset(self.predictor, mask)
 
     def _renew(self, mask: np.ndarray) -> None:
         self._state["time"][mask], self._state["shift"][mask] = -math.inf, 0
@@ -230,12 +234,12 @@ class Forecaster:
         opening, stream.opening = stream.opening, None
         state["experienced"][row] |= opening == "resumed"
         if not state["experienced"][row]:
-            predictor.reset(mask)
+            self._forget(mask)
         elif np.broadcast_to(guard.ticks, mask.shape)[row]:
             expected = (guard.position + guard.offset + guard.velocity)[row].numpy(force=True)
             if opening == "first" and math.dist(position, expected) <= USUAL_FACTOR * guard.usual_step[row]:
                 return  # a predictor that was handed over in mid-stream
-            if any(module.learned is None for module in predictor._tree):
+            if any(type(module).learned is None for module in predictor._tree):
                 state["shift"][row] = position - expected  # a part that cannot restart sees an unbroken path
             predictor.restart(mask)
 
@@ -263,7 +267,7 @@ class Forecaster:
                 failed[row] = own
         self.failures = (failed or dict.fromkeys(rows, error)) | self.failures
         if len(self.failures) < len(rows):
-            self.predictor.reset(np.isin(rows, list(failed)))
+            self._forget(np.isin(rows, list(failed)))
             self._fetch()
 
     def _pool(self, mixer: Mixer, here: Array, offset: Array) -> Pool:

@@ -98,7 +98,7 @@ def is_teachable(predictor: Predictor) -> bool:
     """Whether its parts say what they learn and draw. Ours do, but for a pool that grows by itself."""
     return all(
         getattr(part, "batches", True)
-        and not (part._foreign and (part.learned is None or (part.has_drawn and not part.drawn)))
+        and not (part._foreign and (type(part).learned is None or (part.has_drawn and not type(part).drawn)))
         for _, part in _parts(predictor)
     )
 
@@ -110,7 +110,7 @@ def fingerprint(predictor: Predictor) -> int:
         if path != RADIUS:
             facts += [path, type(part).__name__, [each.shape for each in part._drawn_of(0).values()]]
             for name, value in (part._parameters | part._buffers).items():
-                if value is None or name in part._kept or name in part.drawn or name.startswith("_"):
+                if value is None or name in part._kept or name in type(part).drawn or name.startswith("_"):
                     continue
                 facts.append(value.shape)
                 # A user's may be random. One that was worked out may differ in its last digits.

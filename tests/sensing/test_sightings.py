@@ -41,9 +41,13 @@ def errors(tracker, truth, sightings, end, start=0.0, along=EVERY_WAY):
 
 
 class Coast(Predictor):
-    """It does not say what it has `learned`."""
+    """It was written before streams had masks, or said what they had learned."""
+
+    def reset(self):
+        super().reset()
 
     def start(self, position):
+        self.learned = self.drawn = 1
         self.keep(last=position, velocity=0 * position)
 
     def learn(self, position, context):

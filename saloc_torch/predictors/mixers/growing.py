@@ -59,7 +59,7 @@ class Growing(NoRegret):
         check_within(1, 1000, novelty=novelty)
         if len(experts) != 1 or len(experts[0].member_names) != 1:
             raise SalocError("growing takes one `expert`, which is no bank.")
-        if not any(part.learned for part in experts[0]._tree):
+        if not any(type(part).learned for part in experts[0]._tree):
             raise SalocError(
                 f"{experts[0].label} names no state as `learned`, so it has nothing to remember."
             )
@@ -154,7 +154,7 @@ class Growing(NoRegret):
 
 
 def _learned(part: Any) -> dict[str, Tensor]:
-    return {name: getattr(part, name) for name in part.learned or () if name in part._kept}
+    return {name: getattr(part, name) for name in type(part).learned or () if name in part._kept}
 
 
 def _copy(source: Predictor, target: Predictor, rows: np.ndarray) -> None:
