@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 from saloc_torch import MotionData, Tuner, make_predictor
 
 
-def made_up_recording(path: Path) -> str:
+def generated_recording(path: Path) -> str:
     t = np.arange(0, 16, 0.01)
     rows = np.column_stack((t, 0.5 * t, np.sin(0.04 * t**2), 1 + 0.1 * np.sin(t)))
     np.savetxt(path, rows, delimiter=",", header="t,x,y,z", comments="")
@@ -21,7 +21,7 @@ def made_up_recording(path: Path) -> str:
 
 
 with tempfile.TemporaryDirectory() as folder:
-    recordings = sys.argv[1:] or [made_up_recording(Path(folder, "flight.csv"))]
+    recordings = sys.argv[1:] or [generated_recording(Path(folder, "flight.csv"))]
 
     # The last quarter of each recording is kept for validation.
     data = MotionData(scenarios=recordings, clip=3, batch_size=2, batches=2)
