@@ -77,6 +77,11 @@ class Forecaster:
         predictor, state = self.predictor, self._state
         ages, offset = np.maximum(times - state["time"], 0), (self.sensing.offset + state["shift"])[:, None]
         path, radius, pool = state["path"] + offset, state.get("radius"), None
+        for row, stream in enumerate(self.streams if self.most_ticks < math.inf else ()):
+            if stream.due:  # until it has caught up, its forecast sets out from the newest sighting
+                offset[row] = self.sensing.offset[row] + stream.due[-1].position - state["path"][row, 0]
+                path[row] = state["path"][row] + offset[row]
+                ages[row] = max(0, np.broadcast_to(times, len(ages))[row] - stream.due[-1].time)
         status, oldest = np.array(["tracking"] * len(ages), object), max(ages.tolist())
         if self.with_pool and isinstance(predictor, Mixer) and predictor.guard.started:
             pool = self._pool(predictor, path[:, None, :1], offset[:, None])

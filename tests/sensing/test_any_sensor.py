@@ -94,7 +94,7 @@ def check(seed):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", [*range(9), 1197])
 def test_no_draw_leaps_or_loses_its_target(seed):
     check(seed)
 
