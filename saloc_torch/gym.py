@@ -27,7 +27,7 @@ from saloc_torch.scoring.metrics import LOST_DISTANCE
 from saloc_torch.sightings import TICK
 from saloc_torch.simulation.agents import Observation, Spaces, finite
 from saloc_torch.simulation.scenarios import resolve
-from saloc_torch.simulation.sensors import Sightings
+from saloc_torch.simulation.sensors import SampleBatch
 from saloc_torch.simulation.targets import RATE, Script
 from saloc_torch.simulation.world import Episodes
 
@@ -46,7 +46,7 @@ METADATA = {"render_modes": ["rgb_array"], "render_fps": RATE}
 
 
 class Sample(NamedTuple):
-    """A sighting in `info`."""
+    """A sighting in `info`, which users unpack as a pair; so it has no covariance."""
 
     time: float
     position: Array
@@ -280,7 +280,7 @@ def _offsets(starts: Any) -> list[Any]:
     return [tuple(finite(start, "Each of starts", (3,)).tolist()) for start in starts]
 
 
-def _by_row(sightings: Sequence[Sightings], rows: int) -> np.ndarray:
+def _by_row(sightings: Sequence[SampleBatch], rows: int) -> np.ndarray:
     """A tuple of `Sample`s for each row."""
     samples: list[tuple[Sample, ...]] = [()] * rows
     for times, positions, _ in sightings:

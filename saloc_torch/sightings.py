@@ -17,7 +17,7 @@ Status = Literal["waiting", "tracking", "coasting", "holding", "searching"]
 
 
 class Sample(NamedTuple):
-    """A measured position (3,), and the time at which it was true."""
+    """A point of one body's series: a position (3,), and the time at which it was true."""
 
     time: float
     position: Array

@@ -152,7 +152,7 @@ def kernels() -> None:
     """adaptive without each of its C kernels"""
     steps = {"with all": stepping(saloc_torch.make_predictor())}
     for part in (
-        "Guard",
+        "OutlierGate",
         "ScaledIMM",
         "WienerBank",
         "MotionFeatures",
@@ -165,7 +165,7 @@ def kernels() -> None:
         (module,) = (
             each
             for each in model.modules()
-            if type(each).__name__ == part and (part != "Guard" or each is model.guard)
+            if type(each).__name__ == part and (part != "OutlierGate" or each is model.outlier_gate)
         )
         vars(module)["native"] = False
         steps[f"{part} in torch"] = stepping(model)

@@ -17,14 +17,14 @@ from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sightings import Forecast, Sample, standing
 from saloc_torch.simulation.plants import at_rest
-from saloc_torch.simulation.targets import RATE, Sighting
+from saloc_torch.simulation.targets import RATE, Observation
 from saloc_torch.tracker import Tracker
 
 UNKNOWN = np.full(6, np.nan)
 
 
 class Target(Protocol):
-    def sense(self, time: float, pursuer: Array) -> Sighting:
+    def sense(self, time: float, pursuer: Array) -> Observation:
         """Called once a tick, from time 0 on, with the pursuer's true state (9,)."""
 
 
@@ -108,7 +108,7 @@ class VirtualTarget:
         self._client, self._script, self._patience = client, script, patience
         self._seen = 0.0
 
-    def sense(self, time: float, pursuer: Array) -> Sighting:
+    def sense(self, time: float, pursuer: Array) -> Observation:
         with _errors_of("scenario"):
             sighting = self._script.target.sense(time, pursuer.copy())
         self._seen = time if sighting.samples else self._seen
@@ -127,7 +127,7 @@ class OffsetTarget:
         self._client, self._flown = client, flown
         self._shift = np.array([0, 0, offset, 0, 0, 0])
 
-    def sense(self, time: float, pursuer: Array) -> Sighting:
+    def sense(self, time: float, pursuer: Array) -> Observation:
         view, plan = self._client.view, None
         if self._flown:
             controller, script = self._flown
@@ -137,7 +137,7 @@ class OffsetTarget:
             plan = plan + self._shift
         samples = [Sample(time + since, at + self._shift[:3], *rest) for since, at, *rest in view.samples]
         truth = UNKNOWN if view.target is None else view.target + self._shift
-        return Sighting(samples if time else samples[-1:], truth, plan)
+        return Observation(samples if time else samples[-1:], truth, plan)
 
 
 class _FlownTracker(Tracker):

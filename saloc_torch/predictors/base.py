@@ -10,7 +10,7 @@ from torch import Tensor
 
 from saloc_torch.errors import MAX_HORIZON, SalocError, check_count, check_positive, check_seed, check_window
 from saloc_torch.predictors.clocks import PerStream, clipped, cohorts, differs, spread
-from saloc_torch.predictors.guard import OPENING, Guard, is_readable
+from saloc_torch.predictors.gate import OPENING, OutlierGate, is_readable
 from saloc_torch.predictors.online import OnlineModule, flat_mask
 from saloc_torch.predictors.radius import ConformalRadius
 
@@ -57,7 +57,7 @@ class Predictor(OnlineModule):
     """
 
     scale_free = False
-    """Whether it forecasts alike in any unit of length. If so, its guard assumes none either."""
+    """Whether it forecasts alike in any unit of length. If so, its gate assumes none either."""
     learns_from_peers = False
     """Whether, among several bodies, its forecasts are blended with a model that all of them train."""
     _mixer: "Predictor | None" = None  # the one that drives it
@@ -87,8 +87,8 @@ class Predictor(OnlineModule):
         self.dt, self.step, self.horizon, self.seed = dt, step, horizon, int(seed)
         self.stride = round(step / dt)
         self.label = str(label or type(self).__name__)
-        # A submodule, but found as fast as an attribute.
-        self.guard = self.__dict__["guard"] = Guard(dim, dt, self.scale_free)
+        # `guard` is its name in a state_dict. The other is found as fast as an attribute.
+        self.guard = self.__dict__["outlier_gate"] = OutlierGate(dim, dt, self.scale_free)
         self.calibration = (
             None if coverage is None else ConformalRadius(coverage, dim, dt, self.stride, horizon)
         )
@@ -103,33 +103,33 @@ class Predictor(OnlineModule):
         if device := _autocasting():
             with torch.autocast(device, enabled=False):
                 return Predictor.update(self, position, context, mask)
-        guard = self.guard
+        gate = self.outlier_gate
         reading = self._checked_reading(position)
-        if not guard._kept:
-            guard.stream_shape = tuple(reading.shape[:-1])
+        if not gate._kept:
+            gate.stream_shape = tuple(reading.shape[:-1])
         streams = reading.reshape(-1, self.dim)
         context = None if context is None else self._checked_context(context, streams)
-        if mask is None and not guard._ticks_differ:
+        if mask is None and not gate._ticks_differ:
             return self._take_tick(streams, context)
         if mask is not None and len(mask := flat_mask(mask)) != len(streams):
             raise SalocError(f"The mask has {len(mask)} entries for {len(streams)} streams.")
-        for cohort in cohorts(clipped(guard.ticks, high=OPENING), among=True if mask is None else mask):
+        for cohort in cohorts(clipped(gate.ticks, high=OPENING), among=True if mask is None else mask):
             with self.only(cohort) as rows:
                 self._take_tick(streams[rows], None if context is None else context[rows])
         return None
 
     def _take_tick(self, reading: Tensor, context: Tensor | None) -> None:
-        guard = self.guard
-        if not guard.started:
-            guard.start(reading)
-        elif (wild := guard.false_start(reading)) is not None:
-            opening, shape = reading.unsqueeze(1).where(wild.unsqueeze(1), guard.opening), guard.stream_shape
+        gate = self.outlier_gate
+        if not gate.started:
+            gate.start(reading)
+        elif (wild := gate.false_start(reading)) is not None:
+            opening, shape = reading.unsqueeze(1).where(wild.unsqueeze(1), gate.opening), gate.stream_shape
             self.reset()
-            guard.stream_shape = shape
+            gate.stream_shape = shape
             for earlier in opening.unbind(1):
                 self._take_tick(earlier, context)
-        clean = guard.forward(reading)
-        guard.check_precision(self.label)
+        clean = gate.forward(reading)
+        gate.check_precision(self.label)
         self.advance(clean, None if context is None else self._seen_context(context, clean))
         if self.calibration is not None:
             self.calibration.update(clean, self.by_cohort(self.forecast))
@@ -157,8 +157,8 @@ class Predictor(OnlineModule):
         calibration = ConformalRadius(coverage, self.dim, self.dt, self.stride, self.horizon)
         self.calibration = calibration.to(self._anchor)._use_kernels(self.native)
         self.__dict__.pop("_tree", None)
-        if self.guard._kept:
-            calibration._start_blank(len(self.guard.position))
+        if self.outlier_gate._kept:
+            calibration._start_blank(len(self.outlier_gate.position))
 
     def position(self) -> Tensor:
         """The last position (..., dim): the reading, or its stand-in if that was missing or wild."""
@@ -265,35 +265,39 @@ class Predictor(OnlineModule):
         self.__dict__["has_drawn"] = True
         return torch.Generator().manual_seed(self.seed)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__dict__["outlier_gate"] = self.guard  # which a pickle from 0.1 lacks
+
     @property
-    def _gate(self) -> Guard:
-        """The guard that its readings came through: its own, or that of the pool that it is in."""
-        return self.guard if self._mixer is None or self.guard.started else self._mixer._gate
+    def _gate(self) -> OutlierGate:
+        """The gate that its readings came through: its own, or that of the pool that it is in."""
+        return self.outlier_gate if self._mixer is None or self.outlier_gate.started else self._mixer._gate
 
     def _per_stream(self, flat: Tensor) -> Tensor:
-        guard = self._gate
-        if guard._ticks_differ and flat.is_floating_point() and (unborn := guard.ticks == 0).any():
+        gate = self._gate
+        if gate._ticks_differ and flat.is_floating_point() and (unborn := gate.ticks == 0).any():
             flat = flat.masked_fill(spread(unborn, flat), math.nan)
-        return flat.reshape(*shape, *flat.shape[1:]) if (shape := guard.stream_shape) else flat.squeeze(0)
+        return flat.reshape(*shape, *flat.shape[1:]) if (shape := gate.stream_shape) else flat.squeeze(0)
 
     def _check_started(self) -> None:
-        if not (self.guard.started or (self.started and self._gate.started)):
+        if not (self.outlier_gate.started or (self.started and self._gate.started)):
             raise SalocError(f"{self.label} has seen nothing yet: call update(position) first.")
 
     def _checked_reading(self, position: Tensor | None) -> Tensor:
-        anchor, guard = self._anchor, self.guard
+        anchor, gate = self._anchor, self.outlier_gate
         if position is None:
             self._check_started()
-            return anchor.new_full((*guard.stream_shape, self.dim), math.nan)
+            return anchor.new_full((*gate.stream_shape, self.dim), math.nan)
         reading = _like(position, anchor)
         if reading.shape[-1:] != (self.dim,):
             raise SalocError(
                 f"{self.label} takes positions of shape (..., {self.dim}), not {tuple(reading.shape)}; "
                 "make it with dim=... for another number of coordinates."
             )
-        if guard._kept and reading.shape[:-1] != guard.stream_shape:
+        if gate._kept and reading.shape[:-1] != gate.stream_shape:
             raise SalocError(
-                f"{self.label} follows streams of shape {guard.stream_shape}, "
+                f"{self.label} follows streams of shape {gate.stream_shape}, "
                 f"not {tuple(reading.shape[:-1])}; call reset() to start others."
             )
         if differs(self.seed) and math.prod(reading.shape[:-1]) != len(self.seed):
@@ -305,18 +309,18 @@ class Predictor(OnlineModule):
 
     def _checked_context(self, context: Tensor, position: Tensor) -> Tensor:
         context = _like(context, position)
-        if context.ndim == 0 or context.shape[:-1] != self.guard.stream_shape or context.shape[-1] < self.dim:
+        if context.ndim == 0 or context.shape[:-1] != self.outlier_gate.stream_shape or context.shape[-1] < self.dim:
             raise SalocError(
-                f"context must have the streams' shape {self.guard.stream_shape} and at least {self.dim} "
+                f"context must have the streams' shape {self.outlier_gate.stream_shape} and at least {self.dim} "
                 f"numbers each, not {tuple(context.shape)}."
             )
         return context.reshape(position.shape[0], -1)
 
     def _seen_context(self, context: Tensor, position: Tensor) -> Tensor:
-        if is_readable(context) and math.isfinite(context.sum().item()) and not self.guard.offset.any():
+        if is_readable(context) and math.isfinite(context.sum().item()) and not self.outlier_gate.offset.any():
             return context
         # A pursuer that is not known counts as at rest on the target, where it tells nothing.
-        gap = context[:, : self.dim] - self.guard.offset - position
+        gap = context[:, : self.dim] - self.outlier_gate.offset - position
         return torch.cat(
             (position + gap.nan_to_num(0, 0, 0), context[:, self.dim :].nan_to_num(0, 0, 0)), dim=1
         )

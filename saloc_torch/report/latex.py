@@ -5,7 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 
-from saloc_torch.report.table import Cell, Table
+from saloc_torch.report.table import Cell, ReportTable
 
 # Sizes in points, of \footnotesize in a 10 pt document. A character's is a generous mean.
 INCH, CHARACTER, PADDING, LINE = 72.27, 4.6, 3, 10
@@ -47,7 +47,7 @@ def escape(text: str) -> str:
     return re.sub(r"([-',])(?=\1)", r"\1{}", line.translate(_ESCAPES))  # pairs would form ligatures
 
 
-def as_latex(table: Table, label: str, width: float) -> str:
+def as_latex(table: ReportTable, label: str, width: float) -> str:
     """One float, or several if the table is longer than a page. `width` is in inches."""
     floats: list[list[str]] = [[]]
     used = 0
@@ -69,7 +69,7 @@ def as_latex(table: Table, label: str, width: float) -> str:
     )
 
 
-def _tabulars(table: Table, room: float) -> Iterator[tuple[str, int]]:
+def _tabulars(table: ReportTable, room: float) -> Iterator[tuple[str, int]]:
     """Each piece of the table, with its height in lines. Type is never shrunk to fit."""
     grid = [[Cell(name) for name in table.header], *table.rows]
     lengths = [max(len(cell.text) for cell in column) or 1 for column in zip(*grid, strict=True)]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from saloc_torch.report.latex import as_latex
 from saloc_torch.report.run_folder import slug, write_whole
 from saloc_torch.report.style import PAGE_WIDTH
-from saloc_torch.report.table import Cell, Table
+from saloc_torch.report.table import Cell, ReportTable
 
 REPORT_FILE = "report.html"
 PIXELS_AN_INCH = 140  # on the screen, where 8 pt type then matches the page's text
@@ -39,7 +39,7 @@ class Page:
     ) -> None:
         """Show a table, and save it as `tex` within the page's folder, or under tables/ by its title."""
         cells = [[Cell(cell) if isinstance(cell, str) else cell for cell in row] for row in rows]
-        table = Table(title, note, header, cells, numbers)
+        table = ReportTable(title, note, header, cells, numbers)
         tex = tex or f"tables/{slug(title.removesuffix(' (m)')).lower().replace('_', '-')}.tex"
         write_whole(self._path(tex), as_latex(table, Path(tex).stem, self._width))
         self._parts.append(("table", table._asdict() | {"file": tex}))

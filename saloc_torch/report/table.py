@@ -9,7 +9,7 @@ class Cell(NamedTuple):
     style: Literal["", "strong", "flagged"] = ""
 
 
-class Table(NamedTuple):
+class ReportTable(NamedTuple):
     title: str
     note: str
     """The rest of the caption: what a cell is."""

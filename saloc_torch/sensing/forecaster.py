@@ -11,7 +11,7 @@ import torch
 from saloc_torch.arrays import Array
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.clocks import Sampling, agreed, some
-from saloc_torch.predictors.guard import USUAL_FACTOR
+from saloc_torch.predictors.gate import USUAL_FACTOR
 from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
 from saloc_torch.sensing.lessons import Lesson
@@ -43,7 +43,7 @@ class Forecaster:
         self._state = {
             "time": np.full(rows, -math.inf),  # of the last tick
             "shift": np.zeros((rows, 3)),  # from the predictor's frame to that of the ticks
-            "experienced": np.full(rows, predictor.guard.started),
+            "experienced": np.full(rows, predictor.outlier_gate.started),
             "path": np.zeros((rows, predictor.horizon + 1, 3)),
         }
         if predictor.calibration is not None:
@@ -83,7 +83,7 @@ class Forecaster:
                 path[row] = state["path"][row] + offset[row]
                 ages[row] = max(0, np.broadcast_to(times, len(ages))[row] - stream.due[-1].time)
         status, oldest = np.array(["tracking"] * len(ages), object), max(ages.tolist())
-        if self.with_pool and isinstance(predictor, Mixer) and predictor.guard.started:
+        if self.with_pool and isinstance(predictor, Mixer) and predictor.outlier_gate.started:
             pool = self._pool(predictor, path[:, None, :1], offset[:, None])
         if oldest > predictor.dt:
             lost = ages > [stream.resampler.longest_bridge for stream in self.streams]
@@ -120,7 +120,7 @@ class Forecaster:
                 )
                 self._take(count, np.array(mask), pursuers)
                 taken += count
-            if taken and self.predictor.guard.started:
+            if taken and self.predictor.outlier_gate.started:
                 self.predictor._note_sampling(Sampling())
                 try:
                     self._fetch()
@@ -178,9 +178,9 @@ class Forecaster:
         for row, stream in enumerate(self.streams):
             if not (lesson := waiting.get(stream)):
                 continue
-            if stream.trusted <= lesson.time or len(stream.recent) < 2 or not self.predictor.guard._kept:
+            if stream.trusted <= lesson.time or len(stream.recent) < 2 or not self.predictor.outlier_gate._kept:
                 self._lessons[stream] = lesson
-                if self.predictor.guard._kept and state["time"][row] == -math.inf:
+                if self.predictor.outlier_gate._kept and state["time"][row] == -math.inf:
                     stream.due.clear()  # to start it would be wasted work
                 continue
             lesson.put(self.predictor, row, len(self.streams))
@@ -216,18 +216,18 @@ class Forecaster:
 
         def update(rows: Any) -> None:
             rows = list(ticks) if rows is ... else rows.tolist()
-            index = 0 if len(streams) == 1 and not predictor.guard.stream_shape else ...
+            index = 0 if len(streams) == 1 and not predictor.outlier_gate.stream_shape else ...
             context = None if contexts is None else torch.from_numpy(contexts[rows][index])
             for at_once in zip(*(ticks[row] for row in rows), strict=True):
                 _, positions, samplings = zip(*at_once, strict=True)
                 predictor._note_sampling(_together(samplings))
                 predictor.update(torch.from_numpy((positions - state["shift"][rows])[index]), context)
 
-        vars(predictor.guard)["is_screened"] = True  # past nn.Module's __setattr__, which is slow
+        vars(predictor.outlier_gate)["is_screened"] = True  # past nn.Module's __setattr__, which is slow
         try:
             errors = predictor.attempt(update, mask)
         finally:
-            vars(predictor.guard)["is_screened"] = False
+            vars(predictor.outlier_gate)["is_screened"] = False
         for row, error in errors.items():
             self.failures[row] = error
             streams[row].due.clear()
@@ -235,14 +235,14 @@ class Forecaster:
     def _open(self, row: int, position: Array) -> None:
         """Prepare a stream for a tick that does not follow on from its last."""
         predictor, state, stream = self.predictor, self._state, self.streams[row]
-        mask, guard = np.arange(len(self.streams)) == row, predictor.guard
+        mask, gate = np.arange(len(self.streams)) == row, predictor.outlier_gate
         opening, stream.opening = stream.opening, None
         state["experienced"][row] |= opening == "resumed"
         if not state["experienced"][row]:
             self._forget(mask)
-        elif np.broadcast_to(guard.ticks, mask.shape)[row]:
-            expected = (guard.position + guard.offset + guard.velocity)[row].numpy(force=True)
-            if opening == "first" and math.dist(position, expected) <= USUAL_FACTOR * guard.usual_step[row]:
+        elif np.broadcast_to(gate.ticks, mask.shape)[row]:
+            expected = (gate.position + gate.offset + gate.velocity)[row].numpy(force=True)
+            if opening == "first" and math.dist(position, expected) <= USUAL_FACTOR * gate.usual_step[row]:
                 return  # a predictor that was handed over in mid-stream
             if any(type(module).learned is None for module in predictor._tree):
                 state["shift"][row] = position - expected  # a part that cannot restart sees an unbroken path
@@ -257,7 +257,7 @@ class Forecaster:
         self._state["path"] = np.concatenate((position, ahead), axis=1).reshape(len(ahead), -1, 3)
         if radius:
             # A stream's first tick has no step to go by, so the radius from before its gap stands.
-            if some(first := predictor.guard.ticks == 1):
+            if some(first := predictor.outlier_gate.ticks == 1):
                 radius[0] = np.where(np.reshape(first, (-1, 1)), self._state["radius"], radius[0])
             self._state["radius"] = radius[0]
 

@@ -26,7 +26,7 @@ Body = str | int | None
 
 
 class Sighting(NamedTuple):
-    """As it was given. A position in the plane has two numbers."""
+    """As a sensor gave it, before it is sorted into its body's `Sample`s. In the plane, a position is (2,)."""
 
     time: float
     position: Array

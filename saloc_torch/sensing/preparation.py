@@ -55,7 +55,7 @@ def make_forecaster(
             raise SalocError(
                 f"{predictor.label} has {key}={getattr(predictor, key)}, but the loop needs {needed}."
             )
-    if predictor.guard.stream_shape:
+    if predictor.outlier_gate.stream_shape:
         raise SalocError(
             f"{predictor.label} is following a batch of streams; reset() it to follow one target."
         )
@@ -67,9 +67,9 @@ def make_forecaster(
         None if own and device == "cpu" else find_device(device),
         None if own and dtype == DTYPES[0] else getattr(torch, dtype),
     )
-    if len(seeds) > 1 and predictor.guard.started:
+    if len(seeds) > 1 and predictor.outlier_gate.started:
         predictor.select_streams([0] * len(seeds))
-    _warm_up(copy.deepcopy(predictor) if predictor.guard.started else predictor, len(seeds))
+    _warm_up(copy.deepcopy(predictor) if predictor.outlier_gate.started else predictor, len(seeds))
     return FusingForecaster(predictor, bridges or [None] * len(seeds))
 
 

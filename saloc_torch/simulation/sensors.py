@@ -19,7 +19,7 @@ DRAWN_AHEAD = 256
 BASELINE = 0.5  # metres; as for a stereo pair, the error in range is that across it times 1 + range / this
 
 
-class Sightings(NamedTuple):
+class SampleBatch(NamedTuple):
     """At most one for each row: the times (rows,) at which the positions (rows, 3) were true. NaN is none."""
 
     times: Array
@@ -27,8 +27,8 @@ class Sightings(NamedTuple):
     covariances: Array | None = None
     """(rows, 3, 3), from a camera."""
 
-    def of(self, rows: slice) -> "Sightings":
-        return Sightings(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
+    def of(self, rows: slice) -> "SampleBatch":
+        return SampleBatch(*(None if each is None else each[rows] for each in self))  # type: ignore[arg-type]
 
 
 class View(NamedTuple):
@@ -77,7 +77,7 @@ class Sensors:
         )
         self._losses = _Draws(lambda source: source.random(DRAWN_AHEAD), (rows, DRAWN_AHEAD))
         self._last_instant = np.zeros(rows)
-        self._on_the_way: deque[Sightings] = deque()
+        self._on_the_way: deque[SampleBatch] = deque()
         self._counts: deque[int] = deque([0] * int(sensor.delay / TICK + 1))
         # All recordings in one table of t, x, y, z. Each ends in a sample that never comes.
         self._recorded, self._next = np.full((1, 4), np.inf), np.zeros(rows, int)
@@ -98,7 +98,7 @@ class Sensors:
             self._recorded = np.vstack((self._recorded, samples, self._recorded[:1]))
         self._next[row] = self._firsts[id(track)][0] if track else 0
 
-    def measure(self, now: Array, positions: Array, view: View | None = None) -> list[Sightings]:
+    def measure(self, now: Array, positions: Array, view: View | None = None) -> list[SampleBatch]:
         """Take the true positions (rows, 3) of this tick, and give all that has arrived, oldest first."""
         taken = [self._measured(*each, view) for each in self._true_samples(now, positions)]
         if not self._sensor.delay:
@@ -111,7 +111,7 @@ class Sensors:
             times, waiting, covariances = self._on_the_way[index]
             due = (times + self._sensor.delay <= now + CLOCK_SLACK) & ~np.isnan(waiting[:, 0])
             if due.any():
-                arrived.append(Sightings(times, np.where(due[:, None], waiting, np.nan), covariances))
+                arrived.append(SampleBatch(times, np.where(due[:, None], waiting, np.nan), covariances))
                 waiting[due] = np.nan
         for _ in range(self._counts.popleft()):
             self._on_the_way.popleft()
@@ -127,7 +127,7 @@ class Sensors:
             yield np.where(due, samples[:, 0], now), np.where(due[:, None], samples[:, 1:], flown)
             self._next, flown = self._next + due, np.full_like(flown, np.nan)
 
-    def _measured(self, times: Array, positions: Array, view: View | None) -> Sightings:
+    def _measured(self, times: Array, positions: Array, view: View | None) -> SampleBatch:
         sensor, kept = self._sensor, ~np.isnan(positions[:, 0])
         errors, covariances = self._errors.take(kept), None
         if view:
@@ -141,7 +141,7 @@ class Sensors:
         if sensor.dropout:
             kept &= self._losses.take(kept) >= sensor.dropout
         positions[~kept] = np.nan
-        return Sightings(times, positions, covariances)
+        return SampleBatch(times, positions, covariances)
 
 
 class _Draws:

@@ -171,7 +171,7 @@ class Targets:
         self.restart(row, None)
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """What is learned of one target in one tick."""
 
     samples: Sequence[Sample]
@@ -193,16 +193,16 @@ class SimulatedTarget:
         self._targets, self._sensors = Targets(problem, solver, [script]), Sensors(sensor, 1)
         self._sensors.restart(0, seed, script.track)
 
-    def sense(self, time: float, pursuer: Array) -> Sighting:
+    def sense(self, time: float, pursuer: Array) -> Observation:
         """Call it once a tick, from time 0 on, with the pursuer's true state."""
         truth = self._targets.fly(pursuer[None, :3])
         for error in self._targets.failures.values():
             raise error
         arrived = self._sensors.measure(np.array([time]), truth[:, :3])
         samples = [Sample(float(at), seen) for (at,), (seen,), _ in arrived if not np.isnan(seen[0])]
-        return Sighting(samples, truth[0], self._targets.plans()[0])
+        return Observation(samples, truth[0], self._targets.plans()[0])
 
-    def replay(self) -> Iterator[tuple[float, Sighting]]:
+    def replay(self) -> Iterator[tuple[float, Observation]]:
         """Each tick's time and sighting, with no pursuer. One that reacts is trailed by half a second."""
         trail = deque([self.start + BEHIND], maxlen=RATE // 2)
         for tick in range(int(self.duration / TICK + CLOCK_SLACK) + 1):

@@ -13,7 +13,7 @@ from saloc_torch.sensing.inbox import Sighting
 from saloc_torch.sightings import Others
 from saloc_torch.simulation.crowds import CrowdSensor
 from saloc_torch.simulation.plants import Plant
-from saloc_torch.simulation.sensors import Sensor, Sensors, Sightings, View
+from saloc_torch.simulation.sensors import Sensor, Sensors, SampleBatch, View
 from saloc_torch.simulation.targets import RATE, Script, Targets
 
 
@@ -41,7 +41,7 @@ class Senses(NamedTuple):
     times: Array
     states: Array
     """NaN for a row that has ended."""
-    sightings: list[Sightings]
+    sightings: list[SampleBatch]
     others: Sequence[list[Sighting]] = ()
     """For each row, those of the other bodies, if there are any to avoid."""
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from saloc_torch import errors
 from saloc_torch.tracks.recording import UnreadableError
 from saloc_torch.tracks.table.decoding import Block, Line, detect_encoding, read_blocks
-from saloc_torch.tracks.table.layout import Table, find_table, take_head
+from saloc_torch.tracks.table.layout import Layout, find_layout, take_head
 from saloc_torch.tracks.table.splitting import join_quoted
 
 
@@ -47,6 +47,6 @@ class Source:
             )
 
     @cached_property
-    def table(self) -> Table:
+    def table(self) -> Layout:
         """The layout of a file that holds one table."""
-        return find_table(self.head, self._column_names)
+        return find_layout(self.head, self._column_names)

@@ -9,9 +9,9 @@ from saloc_torch.predictors.kernels.compiler import compiled
 from saloc_torch.predictors.kernels.kernel import Kernel
 
 USED = {
-    "paper": {"guard", "rff.bank"},
+    "paper": {"gate", "rff.bank"},
     "adaptive": {
-        "guard",
+        "gate",
         "filters.scaled_imm",
         "regression.motion_features",
         "regression.recall",
@@ -92,7 +92,7 @@ def test_a_kept_kernel_is_reused_and_a_damaged_one_is_built_again(tmp_path, monk
     monkeypatch.setenv("SALOC_CACHE_DIR", str(tmp_path))
     build = functools.partial(
         compiled.__wrapped__,
-        "saloc_torch.predictors.guard",
+        "saloc_torch.predictors.gate",
         (("REAL", "float"), ("SMOOTHING", 1), ("USUAL_FACTOR", 2), ("PEAK_FACTOR", 2)),
     )
     assert build()

@@ -33,7 +33,7 @@ def follow(model, path):
 def test_members_answer_as_they_would_alone(curve):
     path = 2e4 + torch.stack(
         [curve(30, seed=seed) for seed in (0, 1)], 1
-    )  # far enough for the guard to shift it
+    )  # far enough for the gate to shift it
     alone, member = (make_predictor("kalman-cv", coverage=0.8, **COARSE) for _ in range(2))
     inner = Hedge([member, Hold(**COARSE)])
     follow(Hedge([inner, Hold(**COARSE)]).double(), path)

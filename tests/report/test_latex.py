@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from saloc_torch.report.latex import as_latex, escape
-from saloc_torch.report.table import Cell, Table
+from saloc_torch.report.table import Cell, ReportTable
 
 NAMES = [
     "[1]",
@@ -21,14 +21,14 @@ NAMES = [
     "é σ",
 ]
 TABLES = [
-    Table(
+    ReportTable(
         "Odd & names_1",
         "At 95%.",
         ["method", *(f"scenario_{number}" for number in range(9))],
         [[Cell(name), Cell("-0.123 ± 0.456", "strong"), *[Cell("0.0123 ± 0.0456")] * 8] for name in NAMES],
         numbers=True,
     ),
-    Table(
+    ReportTable(
         "Long",
         "",
         ["run", "reason"],

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.campaign import Campaign
-from saloc_torch.experiments.compare.jobs import Batch, Job, batched, keep
+from saloc_torch.experiments.compare.jobs import Batch, RunJob, batched, keep
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.parcels import Files
 from saloc_torch.experiments.parts import among_others, make_agent, make_physics, make_script
@@ -26,7 +26,7 @@ from saloc_torch.simulation.targets import Script
 from saloc_torch.simulation.world import World
 
 
-class Comparison(Campaign[Job]):
+class Comparison(Campaign[RunJob]):
     """Making it checks every method and scenario, and finds which runs the folder already holds."""
 
     kind, unit = comparison_folder.COMPARISON, "runs"
@@ -43,7 +43,7 @@ class Comparison(Campaign[Job]):
             key: _folder_names({point.about[key] for point in points}) for key in ("scenario", "method")
         }
         jobs = [
-            Job(
+            RunJob(
                 RunSettings(
                     method=point.method.spec,
                     scenario=point.scenario.spec,

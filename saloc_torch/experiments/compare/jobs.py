@@ -23,7 +23,7 @@ ERROR_FILE = "error.txt"
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
+class RunJob:
     settings: RunSettings
     chosen: tuple[Recipe, Recipe]
     """The method and the scenario."""
@@ -41,9 +41,9 @@ class Job:
         return fingerprint(changed, *map(digest, self.chosen))
 
 
-def batched(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
+def batched(jobs: Sequence[RunJob], workers: int) -> list[list[RunJob]]:
     """Jobs of one world and about one length together, by method, in enough batches for all workers."""
-    groups: dict[object, dict[Recipe, list[Job]]] = defaultdict(lambda: defaultdict(list))
+    groups: dict[object, dict[Recipe, list[RunJob]]] = defaultdict(lambda: defaultdict(list))
     for job in jobs:
         world = job.settings.model_dump_json(include=set(SimulationSettings.model_fields))
         groups[world, math.floor(math.log(job.duration, 1.5))][job.chosen[0]].append(job)
@@ -60,7 +60,7 @@ def batched(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
 class Batch:
     """Its runs are written to `root` as they go. A cluster has none, and sends their files back."""
 
-    jobs: Sequence[Job]
+    jobs: Sequence[RunJob]
     fingerprints: Sequence[str]
     root: Path | None
 
@@ -120,7 +120,7 @@ def _status(folder: Path) -> str:
     return json.loads(summary.read_bytes())["status"] if summary.exists() else UNFINISHED
 
 
-def _failure(job: Job, reason: str) -> Files:
+def _failure(job: RunJob, reason: str) -> Files:
     """The files of a run that could not write its own."""
     summary = {"format": RUN_FORMAT, **job.about, "status": "failed", "reason": reason}
     return {

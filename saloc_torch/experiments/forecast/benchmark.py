@@ -29,7 +29,7 @@ class Recording(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class ForecastJob:
     settings: ForecastSettings
     recipes: tuple[Recipe, Recipe]
     """The method's and the track's."""
@@ -58,7 +58,7 @@ class Job:
     def failed(self, reason: str) -> Result:
         return self.about | {"status": "failed", "reason": reason}
 
-    def split(self) -> list["Job"]:
+    def split(self) -> list["ForecastJob"]:
         return []
 
     @property
@@ -71,7 +71,7 @@ class Job:
         return fingerprint(own.model_dump_json(exclude_defaults=True).encode(), *map(digest, self.recipes))
 
 
-class Benchmark(Campaign[Job]):
+class Benchmark(Campaign[ForecastJob]):
     """Making it checks the methods, and finds which scores the folder already holds."""
 
     kind, unit = benchmark_folder.BENCHMARK, "scores"
@@ -93,7 +93,7 @@ class Benchmark(Campaign[Job]):
         }
         by_recipe = {track.recipe: track for track in tracks}
         jobs = [
-            Job(bare[id(each.settings)], (each.method, each.scenario), _about(each, by_recipe[each.scenario]))
+            ForecastJob(bare[id(each.settings)], (each.method, each.scenario), _about(each, by_recipe[each.scenario]))
             for each in points
         ]
         super().__init__(settings.model_copy(update=pins), jobs, "forecast")
@@ -116,10 +116,10 @@ class Benchmark(Campaign[Job]):
         self._rows = {job.key: job.about | earlier[job.key] | job.about for job in self.jobs}
         benchmark_folder.write(self.folder, list(self._rows.values()), self.left_out)
 
-    def _batches(self, at_once: int) -> list[Job]:
+    def _batches(self, at_once: int) -> list[ForecastJob]:
         return self.missing
 
-    def _keep(self, batch: Job, result: Result) -> int:
+    def _keep(self, batch: ForecastJob, result: Result) -> int:
         self._rows[batch.key] = result | {"fingerprint": self.fingerprints[batch.key]}
         benchmark_folder.write(self.folder, list(self._rows.values()), self.left_out)
         return 1

@@ -74,7 +74,7 @@ class Spread(Settings):
     """The most noise that is added to a sighting, in m. Most clips get far less."""
 
 
-class _Job(Settings):
+class _OwnSettings(Settings):
     spread: Spread = Spread()
     jitter_price: Annotated[float, Field(ge=0, le=100)] = 0.25
     """With the tracking loss, the metres of error that a jitter of 1 is worth."""
@@ -90,5 +90,5 @@ class _Job(Settings):
     """Carry on the tuning in --out, with its settings. Only --epochs and --device may change."""
 
 
-class TuneSettings(DescentSettings, DataSettings, _Job):
+class TuneSettings(DescentSettings, DataSettings, _OwnSettings):
     """A tuning."""

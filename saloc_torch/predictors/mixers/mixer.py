@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from saloc_torch.errors import MAX_EXPERTS, SalocError, check_count, unknown_name
 from saloc_torch.predictors.base import Common, Predictor
-from saloc_torch.predictors.guard import is_readable
+from saloc_torch.predictors.gate import is_readable
 from saloc_torch.predictors.history import filled, pushed
 
 SHARED_TIMING = ("dt", "step", "horizon", "dim")
@@ -117,7 +117,7 @@ class Mixer(Predictor):
             numbered = (f"{name} ({number})" if number > 1 else name for number in itertools.count(1))
             names.append(next(each for each in numbered if each not in self._names + names))
         self._reseat([*self._seats, (expert, names)])
-        expert.to(self._anchor).guard._forget()
+        expert.to(self._anchor).outlier_gate._forget()
         expert.restart(True)
         expert._note_sampling(self.sampling)
 

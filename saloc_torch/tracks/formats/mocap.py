@@ -14,7 +14,7 @@ from saloc_torch.tracks.table.columns import Columns, named_columns
 from saloc_torch.tracks.table.decoding import Line
 from saloc_torch.tracks.table.header import Header
 from saloc_torch.tracks.table.labels import Label
-from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.layout import Layout
 from saloc_torch.tracks.table.numerals import either_way
 from saloc_torch.tracks.table.reading import own_or_named, read_table
 from saloc_torch.tracks.table.splitting import COMMENT, Row, split
@@ -28,7 +28,7 @@ BETWEEN = r'[" ]*?([,;\t])[" ]*'
 class Section:
     """A table of frames, and what its header says."""
 
-    table: Table
+    table: Layout
     time: list[int]
     """The column of seconds or of frame numbers; none if the rows are to be counted."""
     length_unit: tuple[str, str]
@@ -58,17 +58,17 @@ def header_rows(lines: Iterable[Line], separator: str) -> list[Row]:
     return [row for row in rows if any(row.cells)]
 
 
-def frames_table(separator: str, last_header: Row, labels: list[Label], rows: list[Row]) -> Table:
+def frames_layout(separator: str, last_header: Row, labels: list[Label], rows: list[Row]) -> Layout:
     """The table that begins below a header's last row."""
     if not rows:
         raise UnreadableError("no frames follow the header.", last_header.line)
     header = Header(last_header.line, last_header.line, labels, fits=True)
     width = max(len(labels), *(len(row.cells) for row in rows))
     filled = max(i + 1 for row in rows for i, cell in enumerate(row.cells) if cell)
-    return Table(separator, header, "", last_header.line + 1, rows, width, filled, ragged=True)
+    return Layout(separator, header, "", last_header.line + 1, rows, width, filled, ragged=True)
 
 
-def check_width(table: Table) -> None:
+def check_width(table: Layout) -> None:
     """For a header that names every column, but maybe a last one that holds a body's error."""
     if table.value_width > len(table.labels) + 1:
         raise UnreadableError(

@@ -11,7 +11,7 @@ from saloc_torch.tracks.formats.mocap import (
     Section,
     check_width,
     find_line,
-    frames_table,
+    frames_layout,
     header_rows,
     read_body,
 )
@@ -19,7 +19,7 @@ from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import Frame, Recording, UnreadableError, shown
 from saloc_torch.tracks.source import Source
 from saloc_torch.tracks.table.labels import read_label
-from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.layout import Layout
 from saloc_torch.tracks.table.numerals import either_way
 from saloc_torch.tracks.units import METRES, unit_named
 
@@ -44,7 +44,7 @@ def read(source: Source, options: TrackOptions) -> Recording:
             # A take's notes may hold separators, so a value is whatever follows its name.
             settings, above = dict(zip(map(str.lower, cells), cells[1:], strict=False)), above[i + 1 :]
             break
-    table = frames_table(
+    table = frames_layout(
         separator, axes, list(map(read_label, axes.cells)), header_rows(source.head[index + 1 :], separator)
     )
     check_width(table)
@@ -68,7 +68,7 @@ def read(source: Source, options: TrackOptions) -> Recording:
     return read_body(source, bodies, options, "OptiTrack Motive's CSV", Frame("y-up", "Motive's convention"))
 
 
-def _time_column(table: Table, rate: str) -> list[int]:
+def _time_column(table: Layout, rate: str) -> list[int]:
     """Motive may round its times to milliseconds, so the frame numbers serve better if they agree."""
     frames, seconds = table.numbers([0, 1]).T if table.value_width > 1 else np.empty((2, 0))
     if len(frames) < 2 or not 0 < (frequency := either_way(rate)) < np.inf:

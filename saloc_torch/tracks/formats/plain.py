@@ -19,7 +19,7 @@ from saloc_torch.tracks.table.columns import (
     unnamed_columns,
 )
 from saloc_torch.tracks.table.dates import moment_parts
-from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.layout import Layout
 from saloc_torch.tracks.table.numerals import either_way
 from saloc_torch.tracks.table.reading import read_table
 from saloc_torch.tracks.table.rows import Field
@@ -66,7 +66,7 @@ def _name(cell: str) -> str:
     return f"{number:.0f}" if number.is_integer() else cell.strip()
 
 
-def _columns(table: Table, options: TrackOptions) -> Columns:
+def _columns(table: Layout, options: TrackOptions) -> Columns:
     numbered = options.columns and all(name.isdigit() for name in options.column_names)
     if table.header and not table.labels and not numbered:
         raise UnreadableError(
@@ -83,7 +83,7 @@ def _columns(table: Table, options: TrackOptions) -> Columns:
     return unnamed_columns(table.numbers(range(min(width, 8))), width, options, first.line, dated)
 
 
-def _body_column(table: Table, columns: Columns, options: TrackOptions) -> list[int]:
+def _body_column(table: Layout, columns: Columns, options: TrackOptions) -> list[int]:
     """The column that says whose position each row is, if there is one."""
     found = [i for i, label in enumerate(table.labels) if _BODY.fullmatch(label.key)]
     if columns.body:

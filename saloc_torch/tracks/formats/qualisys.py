@@ -9,7 +9,7 @@ from saloc_torch.tracks.formats.mocap import (
     Body,
     Section,
     find_line,
-    frames_table,
+    frames_layout,
     header_rows,
     read_body,
 )
@@ -17,7 +17,7 @@ from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import Frame, Recording, UnreadableError
 from saloc_torch.tracks.source import Source
 from saloc_torch.tracks.table.labels import read_label, time_columns
-from saloc_torch.tracks.table.layout import Table, is_value
+from saloc_torch.tracks.table.layout import Layout, is_value
 from saloc_torch.tracks.table.numerals import either_way, is_missing, is_number
 
 FRAMES_LINE = re.compile(rf'[" ]*NO_OF_(?:FRAMES|SAMPLES){BETWEEN}', re.IGNORECASE)
@@ -42,7 +42,7 @@ def read(source: Source, options: TrackOptions) -> Recording:
         map(X_AXIS.search, last.cells)
     )
     labels = list(map(read_label, last.cells)) if is_named else []
-    table = frames_table(separator, last, labels, rows[start:])
+    table = frames_layout(separator, last, labels, rows[start:])
     rigid = "BODY_NAMES" in settings
     first, stride = _blocks(table, len(names), rigid) if names else (0, 0)
     section = Section(
@@ -59,7 +59,7 @@ def read(source: Source, options: TrackOptions) -> Recording:
     return read_body(source, bodies, options, "Qualisys's TSV", Frame("z-up", "Qualisys's convention"))
 
 
-def _blocks(table: Table, count: int, rigid: bool) -> tuple[int, int]:
+def _blocks(table: Layout, count: int, rigid: bool) -> tuple[int, int]:
     """The first column of the first body, and the columns from each body to the next."""
     xs = [i for i, label in enumerate(table.labels) if X_AXIS.search(label.text)]
     if any(not table.label(i + 2).text.upper().endswith("Z") for i in xs):
@@ -81,7 +81,7 @@ def _blocks(table: Table, count: int, rigid: bool) -> tuple[int, int]:
     return first, stride
 
 
-def _columns_of_time(table: Table) -> int:
+def _columns_of_time(table: Layout) -> int:
     """How many columns come before the first body: the frame and its time, and timecodes, if exported."""
     frames = [cell for cell in table.cells(0) if cell.isdigit()]
     if len(frames) < len(table.rows) or not (np.diff([either_way(cell) for cell in frames]) > 0).all():

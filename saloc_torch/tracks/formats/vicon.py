@@ -12,7 +12,7 @@ from saloc_torch.tracks.formats.mocap import (
     Section,
     check_width,
     find_line,
-    frames_table,
+    frames_layout,
     header_rows,
     read_body,
 )
@@ -71,7 +71,7 @@ def _bodies(above: list[Line], below: list[Line], last_line: float) -> list[Body
     labels = [
         read_label(*pair) for pair in zip_longest(axes.cells, units.cells if units else (), fillvalue="")
     ]
-    table = replace(frames_table(separator, units or axes, labels, rows), last_line=last_line)
+    table = replace(frames_layout(separator, units or axes, labels, rows), last_line=last_line)
     check_width(table)
     # With sub frames, the rate is that of the rows.
     frame_numbers = [0] if len(set(table.cells(1)) - {""}) <= 1 else []

@@ -14,7 +14,7 @@ from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import UnreadableError, shown
 from saloc_torch.tracks.table.columns import ASK
 from saloc_torch.tracks.table.dates import DAY, iso_seconds, moment_parts, seconds_since
-from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.layout import Layout
 from saloc_torch.tracks.table.numerals import UNREADABLE, as_python, decimal_mark, is_missing, plain_number
 from saloc_torch.tracks.table.time_units import EPOCH_SECONDS, TimeUnit, time_unit
 from saloc_torch.tracks.units import SECONDS
@@ -73,7 +73,7 @@ class Clock:
 
 
 def choose_clock(
-    table: Table, candidates: list[int], x_column: int, options: TrackOptions, usual: TimeUnit | None
+    table: Layout, candidates: list[int], x_column: int, options: TrackOptions, usual: TimeUnit | None
 ) -> Clock:
     """The clock of the time column. Of several, those that can be read must agree."""
     clocks: list[Clock] = []
@@ -108,11 +108,11 @@ def _tick(times: Array) -> float:
     return 0.0 if 1.5 * (len(steps) + 1) > len(times) else float(steps.min()) if len(steps) else 1.0
 
 
-def _first_cells(table: Table, columns: list[int]) -> list[list[str]]:
+def _first_cells(table: Layout, columns: list[int]) -> list[list[str]]:
     return [[row.cells[i] for row in table.rows if len(row.cells) > max(columns)] for i in columns]
 
 
-def _clock(table: Table, column: int, x_column: int, options: TrackOptions, usual: TimeUnit | None) -> Clock:
+def _clock(table: Layout, column: int, x_column: int, options: TrackOptions, usual: TimeUnit | None) -> Clock:
     label, texts, line = table.label(column), table.cells(column), table.rows[0].line
     unit: TimeUnit | None = None
     mark = None
@@ -132,7 +132,7 @@ def _clock(table: Table, column: int, x_column: int, options: TrackOptions, usua
     return Clock(used, read, unit, median_low(times), mark)
 
 
-def _number_reader(table: Table, column: int, mark: str | None) -> tuple[list[int], Reader]:
+def _number_reader(table: Layout, column: int, mark: str | None) -> tuple[list[int], Reader]:
     def numbers(cells: Sequence[str]) -> Sequence[Decimal | None]:
         with contextlib.suppress(ArithmeticError):  # nearly always, every cell is a plain number
             plain = list(map(Decimal, as_python(cells, mark) or ()))
@@ -155,7 +155,7 @@ def _number_reader(table: Table, column: int, mark: str | None) -> tuple[list[in
     return [column], numbers
 
 
-def _calendar_reader(table: Table, column: int, texts: list[str]) -> tuple[list[int], Reader, TimeUnit]:
+def _calendar_reader(table: Layout, column: int, texts: list[str]) -> tuple[list[int], Reader, TimeUnit]:
     def joined(*columns: Sequence[str]) -> list[str]:
         return [" ".join(map(str.strip, reversed(cells))) for cells in zip(*columns, strict=True)]
 

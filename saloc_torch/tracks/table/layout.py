@@ -26,7 +26,7 @@ MAX_COLUMNS = 50_000
 
 
 @dataclass(frozen=True)
-class Table:
+class Layout:
     separator: str
     header: Header | None
     preamble: str
@@ -100,7 +100,7 @@ def take_head(lines: Iterator[Line]) -> list[Line]:
     return head
 
 
-def find_table(head: Sequence[Line], wanted: Sequence[str]) -> Table:
+def find_layout(head: Sequence[Line], wanted: Sequence[str]) -> Layout:
     """The layout under which most of these lines are rows of numbers, and the header fits them."""
     if not head:
         raise UnreadableError("the file is empty.")
@@ -112,7 +112,7 @@ def find_table(head: Sequence[Line], wanted: Sequence[str]) -> Table:
             f"the numbers, and this line is '{shown(head[-1].text)}'.",
             head[-1].number,
         )
-    tables = [_table(head, mark, found, wanted) for mark, found in shapes.items() if 2 * len(found) > most]
+    tables = [_layout(head, mark, found, wanted) for mark, found in shapes.items() if 2 * len(found) > most]
     return next((table for table in tables if table.header and table.header.fits), tables[0])
 
 
@@ -128,7 +128,7 @@ def _data_shapes(head: Sequence[Line], separator: str) -> list[_Shape]:
     return shapes
 
 
-def _table(head: Sequence[Line], separator: str, shapes: list[_Shape], wanted: Sequence[str]) -> Table:
+def _layout(head: Sequence[Line], separator: str, shapes: list[_Shape], wanted: Sequence[str]) -> Layout:
     # Export details above the table hold numbers too, but fewer of them, or among more words.
     usual_texts = median_low(shape.texts for shape in shapes)
     usual = [shape for shape in shapes if shape.texts <= usual_texts]
@@ -141,4 +141,4 @@ def _table(head: Sequence[Line], separator: str, shapes: list[_Shape], wanted: S
     preamble = "".join(line.text for line in above if line.number < (header.line if header else first_line))
     rows = [shape.row for shape in shapes if shape.row.line >= first_line]
     width = max(width, len(header.labels) if header else 0)
-    return Table(separator, header, preamble, first_line, rows, width, value_width)
+    return Layout(separator, header, preamble, first_line, rows, width, value_width)

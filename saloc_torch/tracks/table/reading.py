@@ -11,7 +11,7 @@ from saloc_torch.tracks.recording import ASSUMED, Recording, Samples, Unreadable
 from saloc_torch.tracks.source import Source
 from saloc_torch.tracks.table.clock import choose_clock
 from saloc_torch.tracks.table.columns import ASK_RATE, Columns, named_columns
-from saloc_torch.tracks.table.layout import Table
+from saloc_torch.tracks.table.layout import Layout
 from saloc_torch.tracks.table.numerals import COMMA, decimal_mark, read_numbers
 from saloc_torch.tracks.table.rows import Field, RowReader
 from saloc_torch.tracks.table.splitting import SEPARATORS
@@ -21,7 +21,7 @@ from saloc_torch.tracks.units import METRES, stated_length_unit
 
 def read_table(
     source: Source,
-    table: Table,
+    table: Layout,
     columns: Columns,
     options: TrackOptions,
     *,
@@ -72,7 +72,7 @@ def read_table(
     return recording, values[:, len(fields) :]
 
 
-def own_or_named(table: Table, own: Columns, options: TrackOptions) -> Columns:
+def own_or_named(table: Layout, own: Columns, options: TrackOptions) -> Columns:
     """A format's own columns, unless the user names others. Those are not turned by its convention."""
     if not options.columns:
         return own
@@ -89,7 +89,7 @@ def own_or_named(table: Table, own: Columns, options: TrackOptions) -> Columns:
 
 
 def _length_units(
-    table: Table, columns: list[int], options: TrackOptions, usual: tuple[str, str] | None
+    table: Layout, columns: list[int], options: TrackOptions, usual: tuple[str, str] | None
 ) -> tuple[list[str], str]:
     """The units that the user, the header, the file's format or its preamble gives; or else metres."""
     labels = [table.label(column) for column in columns]

@@ -11,7 +11,7 @@ from saloc_torch.arrays import Array
 from saloc_torch.tracks.recording import UnreadableError, rows_of, shown
 from saloc_torch.tracks.table.decoding import Block, Line
 from saloc_torch.tracks.table.labels import read_label, vectors
-from saloc_torch.tracks.table.layout import Table, is_value
+from saloc_torch.tracks.table.layout import Layout, is_value
 from saloc_torch.tracks.table.numerals import UNREADABLE, is_missing
 from saloc_torch.tracks.table.splitting import COMMENT, SPACES, Row, join_quoted, split, split_even
 
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
 class RowReader:
     """With `counted`, a row's place is its time, so empty and unreadable rows stay, as NaN."""
 
-    def __init__(self, table: Table, fields: Sequence[Field], counted: bool = False) -> None:
+    def __init__(self, table: Layout, fields: Sequence[Field], counted: bool = False) -> None:
         self._table, self._fields, self._counted = table, fields, counted
         self._last_column = max(column for field in fields for column in field.columns)
         # Between spaces, an empty cell shifts the rest, so only a whole row can be trusted.

@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from saloc_torch import SalocError, make_predictor
-from saloc_torch.predictors.guard import Guard
+from saloc_torch.predictors.gate import OutlierGate
 
 BAD = [math.nan, math.inf, -1e30, 1e6, 3.0]
 
@@ -108,9 +108,9 @@ def test_a_dash_costs_one_reading_at_most(scale_free, noise):
 
 
 def screened(readings, scale_free=True):
-    guard = Guard(3, 0.02, scale_free)
-    guard.start(readings[:1])
-    return torch.cat([guard.forward(reading.unsqueeze(0)) for reading in readings])
+    gate = OutlierGate(3, 0.02, scale_free)
+    gate.start(readings[:1])
+    return torch.cat([gate.forward(reading.unsqueeze(0)) for reading in readings])
 
 
 def test_a_coarse_or_slow_sensor_is_not_taken_for_a_jumping_target():

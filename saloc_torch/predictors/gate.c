@@ -1,4 +1,4 @@
-/* Guard._step_in_torch, for ticks on which every reading is trusted. */
+/* OutlierGate._step_in_torch, for ticks on which every reading is trusted. */
 
 int tick(int64_t streams, int64_t dim, double allowance, double share, double span, double fading,
          const real reading[streams][dim], const real offset[streams][dim], const real position[streams][dim],
