@@ -18,13 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError, check_count, check_switch, unknown_name
 from saloc_torch.experiments.parts import make_physics, make_script
 from saloc_torch.experiments.run_settings import SimulationSettings
 from saloc_torch.scoring.columns import cost, place_and_error, shadow_scores
 from saloc_torch.scoring.metrics import LOST_DISTANCE
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.agents import Observation, Spaces, finite
 from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.simulation.sensors import SampleBatch

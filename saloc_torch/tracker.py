@@ -13,14 +13,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.noise import KEPT
 from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import SceneHistory
+from saloc_torch.control.settings import TrackerSettings
 from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Forecast, Status
 from saloc_torch.errors import SalocError, check_switch
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.predictors.base import Predictor
@@ -30,12 +32,10 @@ from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import Body, Inbox, Sighting, checked_body, numbers
 from saloc_torch.sensing.preparation import calibrate, forecaster_for
 from saloc_torch.sensing.roster import Roster, to_avoid
-from saloc_torch.sightings import Forecast, Status
 from saloc_torch.team.formation import plans_of, surroundings, with_room
 from saloc_torch.team.member import Member, Method
 from saloc_torch.team.message import checked_name, decode
 from saloc_torch.team.settings import TeamSettings
-from saloc_torch.tracker_settings import TrackerSettings
 
 if TYPE_CHECKING:
     from saloc_torch.report.live_run import LiveRun

@@ -22,15 +22,15 @@ import torch
 from numpy_paper import LoopPaper
 
 import saloc_torch
-from saloc_torch.arrays import Array
 from saloc_torch.control.acados.mpc import AcadosMPC
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.run import Simulation
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.mixers.hedge import Hedge
 from saloc_torch.predictors.rff.bank import RFF
 from saloc_torch.predictors.rff.paper import PAPER_ETAS, PAPER_SIGMAS
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.plants import NominalPlant, at_rest
 from saloc_torch.simulation.scenarios import Lemniscate
 

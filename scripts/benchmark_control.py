@@ -23,9 +23,9 @@ import torch
 from scipy.signal import savgol_filter
 
 import saloc_torch
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.obstacles import Obstacle
+from saloc_torch.core.arrays import Array
 from saloc_torch.experiments.run import Planned, Simulations
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.simulation import scenarios

@@ -19,14 +19,14 @@ import numpy as np
 import torch
 
 import saloc_torch
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.obstacles import Avoid, Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast, with_velocities
 from saloc_torch.scoring.bodies import Encounters
 from saloc_torch.scoring.columns import prediction_error
-from saloc_torch.sightings import TICK, Forecast, with_velocities
 from saloc_torch.simulation.crowds import Crowd, CrowdSensor
 from saloc_torch.simulation.scenarios import HEIGHT
 from saloc_torch.simulation.sensors import Sensor

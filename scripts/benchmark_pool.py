@@ -17,7 +17,8 @@ import torch
 from torch import Tensor, nn
 
 import saloc_torch
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast, Sample
 from saloc_torch.experiments.compare.comparison import Comparison
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.predictors.mixers.relative_hedge import RelativeHedge
@@ -26,7 +27,6 @@ from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.report.statistics import Results
 from saloc_torch.scoring.columns import prediction_error
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sightings import TICK, Forecast, Sample
 from saloc_torch.tracks.track import Track
 
 NOISE, SEED, LEADS = 0.002, 1, 0.1 * np.arange(1, 11)

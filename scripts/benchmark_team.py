@@ -18,11 +18,11 @@ from benchmark_sensing import LEADS, NOISE, TICK, motions
 from scipy.interpolate import CubicSpline
 
 import saloc_torch
+from saloc_torch.core.sightings import Sample
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.style import COLOURS, panels, paper_style
 from saloc_torch.sensing.inbox import Sighting
 from saloc_torch.sensing.preparation import make_forecaster
-from saloc_torch.sightings import Sample
 from saloc_torch.simulation.teams import SHARE_TICKS, Link
 from saloc_torch.team.member import Method
 from saloc_torch.team.settings import SimulatedTeam

@@ -18,13 +18,13 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from torch.utils.data import default_collate
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.tune.data import Clip, MotionData
 from saloc_torch.experiments.tune.job import Tuning
 from saloc_torch.experiments.tune.module import Tuner, forecasts_for, natural_values
 from saloc_torch.experiments.tune.motion import Motion, record
 from saloc_torch.experiments.tune.settings import DataSettings, TuneSettings
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.scenarios import Curve
 
 SWIRL = f"{__file__}:Swirl"

@@ -9,14 +9,14 @@ import numpy as np
 import torch
 
 import saloc_torch
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.forecast.scoring import EARLY
 from saloc_torch.experiments.forecast.settings import ForecastSettings
 from saloc_torch.experiments.parts import make_sensor
 from saloc_torch.report.comparison_folder import Result
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.targets import Script, SimulatedTarget
 
 FILTERS = ("kalman-cv", "kalman-ca", "imm", "scaled-imm")

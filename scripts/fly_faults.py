@@ -26,7 +26,7 @@ from fly_rig import Drone, Outcome, World, rush
 
 from saloc_torch import Predictor
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
-from saloc_torch.sightings import TICK
+from saloc_torch.core.sightings import TICK
 
 SOFT = 1.0  # m/s
 TOUCHING = 0.1  # m between two drones

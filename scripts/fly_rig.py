@@ -20,7 +20,7 @@ import numpy as np
 from lockstep import Lockstep
 
 from saloc_torch import Flight, FlySettings, SalocError, read_run
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.client import GuardianClient
 from saloc_torch.flight.emulator import EmulatorSettings
 from saloc_torch.flight.emulator.drone import STEP_MS, Truth

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from fly_rig import World
 
-from saloc_torch.arrays import Array
-from saloc_torch.sightings import TICK
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 
 DURATION, SETTLING, GUST = 90.0, 10.0, 0.1  # seconds
 AWKWARD: dict[str, Any] = {"mass_error": 0.15, "latency": 0.04}

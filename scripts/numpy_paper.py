@@ -5,7 +5,7 @@ The benchmark times it, and the tests hold the batched bank to it.
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.predictors.rff.bank import RFF
 
 

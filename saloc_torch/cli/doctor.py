@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from saloc_torch.control.acados.install import WHEEL, find_acados, find_compiler
+from saloc_torch.core.settings import Settings
 from saloc_torch.errors import SalocError
-from saloc_torch.settings import Settings
 
 WHEEL_CASADI = "3.6.7"
 MEND_CASADI = f"pip install --force-reinstall --no-deps casadi=={WHEEL_CASADI}"

@@ -11,8 +11,8 @@ import typing
 from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
+from saloc_torch.core.settings import NO_FLAG, Settings, field_types, group_of, read_value, takes_options
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.settings import NO_FLAG, Settings, field_types, group_of, read_value, takes_options
 
 
 class Parser(argparse.ArgumentParser):

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 import pydantic
 
 from saloc_torch.cli import terminal
+from saloc_torch.core.settings import Settings
 from saloc_torch.errors import SalocError
-from saloc_torch.settings import Settings
 
 NARROWEST, WIDEST = 3, 12  # inches
 

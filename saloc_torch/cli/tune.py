@@ -5,9 +5,9 @@ import shlex
 import sys
 
 from saloc_torch.cli import terminal
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.tune.folder import BEST_FILE, LAST_FILE, WEIGHTS_FILE
 from saloc_torch.experiments.tune.settings import TuneSettings
-from saloc_torch.sightings import TICK
 
 SETTINGS = TuneSettings
 FIGURES = {

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import Values, namespace
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError, check_within
 
 ATTITUDE = ("roll", "pitch", "yaw")

@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.camera import ATTITUDE, BODY_RADIUS
 from saloc_torch.control.namespace import Values, chosen, direction, length, like, namespace
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.regions import FAR, NOWHERE, Balls, Image, Shadows
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
+from saloc_torch.core.arrays import Array
 
 MARGIN = 0.02  # m or m/s, for what happens between nodes and for the model's error
 # The price of a violation, in position weights. Solid things come first when not all can be met.

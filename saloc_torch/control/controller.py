@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.constraints import Surroundings
 from saloc_torch.control.delay import DelayCompensator
 from saloc_torch.control.namespace import Values, chosen, namespace
@@ -18,8 +17,9 @@ from saloc_torch.control.real_time import RealTimeMPC
 from saloc_torch.control.search import Search
 from saloc_torch.control.vehicles.base import Vehicle, evaluate
 from saloc_torch.control.vehicles.tracing import compiled
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast
 from saloc_torch.errors import SalocError
-from saloc_torch.sightings import TICK, Forecast
 
 LONG_HOLD = 1.2  # MPC steps between commands, beyond which a plan must know that they are held
 SHORT_HOLD = 0.06  # seconds; to hold one this long does no harm, however short the steps

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.learning.model_error import DroneLearner, Held, Learner, PushLearner
 from saloc_torch.control.namespace import Values, chosen, like, namespace, wrapped
 from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.core.arrays import Array
 
 LONGEST_STEP = 0.05  # seconds; RK4 is stable on the shortest attitude lag that is learned
 SHORTEST_STEP = 0.0101  # seconds within which commands are averaged, so that a fast loop costs no more

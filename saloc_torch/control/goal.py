@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.constraints import Surroundings
 from saloc_torch.control.namespace import Values, bearing, chosen, direction, length, like, namespace, wrapped
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.regions import FAR
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY
+from saloc_torch.core.arrays import Array
 
 FACING_TIME = 0.25  # seconds in which a turn to face the target is meant to end
 FASTEST_TURN = 2.5  # rad/s

@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
 
 
 class Iteration:

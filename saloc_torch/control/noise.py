@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 KEPT = 75  # sightings
 MEDIAN_NORM = 1.538  # of three standard normal numbers

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import Values, like
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Others
 from saloc_torch.errors import SalocError, check_positive, check_within
-from saloc_torch.sightings import Others
 
 MAX_OBSTACLES = 32
 FURTHEST = 1e8  # metres

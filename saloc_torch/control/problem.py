@@ -17,7 +17,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.camera import Camera
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.namespace import namespace
@@ -26,6 +25,7 @@ from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
 from saloc_torch.control.vehicles.checks import RK4_STABLE_STEP, check_vehicle
 from saloc_torch.control.vehicles.crazyflie import GRAVITY, PAPER_MAX_THRUST, PRESETS, DroneModel, Preset
 from saloc_torch.control.vehicles.registry import make_vehicle
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import (
     MAX_HORIZON,
     SalocError,

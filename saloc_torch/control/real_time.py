@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.constraints import Surroundings, constraints_of, limits
 from saloc_torch.control.goal import Goal
 from saloc_torch.control.iteration import Iteration, Solver
@@ -16,8 +15,9 @@ from saloc_torch.control.regions import NEAREST, HalfSpaces, best_way, violation
 from saloc_torch.control.vehicles.base import evaluate
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.control.vehicles.tracing import compiled
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.sightings import TICK
 
 SOLVERS = ("acados", "torch")
 FREE_YAW = 10.0  # rad; stands for no bound, since the yaw of a plan is kept within a turn of zero

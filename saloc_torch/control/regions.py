@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.camera import rotation
 from saloc_torch.control.namespace import Values, direction, length, like, namespace
+from saloc_torch.core.arrays import Array
 
 NEAREST = 4  # inequalities that count at each node, so that a solve costs the same however many there are
 FAR = 10.0  # metres; one that is further off is taken to be this far, which suits the QP's scaling

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.obstacles import Obstacle
+from saloc_torch.core.arrays import Array
 
 MEMORY = 0.6  # seconds of positions from which a velocity is estimated
 LEAST_MOVES, MOST_MOVES = 4, 24  # within that

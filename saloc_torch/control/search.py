@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import wrapped
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.sightings import Forecast, standing
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Forecast, standing
 
 GUESSES = 160
 STRAYS = 0.15  # the share of them that are anywhere around, so that the pursuer looks all round in the end

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.constraints import Surroundings
 from saloc_torch.control.obstacles import Bodies, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.real_time import RealTimeMPC
 from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 
 

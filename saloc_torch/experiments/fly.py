@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import LONGEST_BRIDGE
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
 from saloc_torch.experiments.folders import new_folder
@@ -27,7 +28,6 @@ from saloc_torch.methods.plugins import Registry, Spec, check_options, make, spl
 from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.report.run_folder import Run, check_run_folder, read_run
 from saloc_torch.sensing.preparation import forecaster_for
-from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.scenarios import Scenario, make_scenario
 from saloc_torch.simulation.targets import SimulatedTarget

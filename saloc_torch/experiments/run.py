@@ -218,7 +218,9 @@ class Simulation:
         )
         self._batch.run(lambda _: self.folder, progress, draw)
         self._raise_any_error()
-        if self._predictor and self._predictor.outlier_gate.stream_shape:  # a team's first, or a crowd's target
+        if (
+            self._predictor and self._predictor.outlier_gate.stream_shape
+        ):  # a team's first, or a crowd's target
             self._predictor.select_streams([getattr(self._batch.crews[0].agent, "target_row", 0)])
             self._predictor.outlier_gate.stream_shape = ()
         if self._predictor and self._saved_as:

@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from saloc_torch.control.settings import ControlSettings, DeviceSettings, Latency, Seed
+from saloc_torch.core.settings import Settings
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import MAX_DURATION
 from saloc_torch.methods.recipes import Choice
-from saloc_torch.settings import Settings
-from saloc_torch.sightings import TICK
 from saloc_torch.team.settings import SimulatedTeam
-from saloc_torch.tracker_settings import ControlSettings, DeviceSettings, Latency, Seed
 from saloc_torch.tracks.options import TrackOptions
 
 DEFAULT_DURATION = 90.0

@@ -5,13 +5,13 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+from saloc_torch.core.settings import with_value
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.methods.build import options_of
 from saloc_torch.methods.plugins import option_names
 from saloc_torch.methods.recipes import Recipe, resolve_method, saved, unwrapped
 from saloc_torch.report.comparison_folder import is_of_method, is_option, swept_label
 from saloc_torch.report.event_files import as_cell
-from saloc_torch.settings import with_value
 from saloc_torch.simulation import scenarios as scenario_makers
 
 MOST_RUNS = 100_000

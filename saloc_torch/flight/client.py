@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.channel import Channel
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.messages import Done, Doubt, DronePlan, Proposal, Refusal, View

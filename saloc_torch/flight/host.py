@@ -14,12 +14,12 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from saloc_torch.core.sightings import Sample
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.channel import Channel, Sockets
 from saloc_torch.flight.guardian.messages import Go, Refusal, reason_for
 from saloc_torch.flight.guardian.signals import Signals, forwarding
-from saloc_torch.sightings import Sample
 
 PROGRAM = ["-m", "saloc_torch.flight.guardian"]
 SWITCH_INTERVAL = 1e-3  # seconds for which another busy thread may keep the tracker waiting

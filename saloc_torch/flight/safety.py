@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from saloc_torch.settings import Settings
+from saloc_torch.core.settings import Settings
 
 FENCE_MARGIN = 0.25  # m inside the fence that a reference stays, to leave room for tracking error
 SEPARATION_MARGIN = 0.1  # m beyond the separation, likewise

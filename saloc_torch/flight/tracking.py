@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Forecast, Sample, standing
 from saloc_torch.flight.client import FlightController, GuardianClient
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.messages import EndFlight, FlightPlan, reason_for
@@ -15,7 +16,6 @@ from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.scoring.logbook import LiveLogbook
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sightings import Forecast, Sample, standing
 from saloc_torch.simulation.plants import at_rest
 from saloc_torch.simulation.targets import RATE, Observation
 from saloc_torch.tracker import Tracker

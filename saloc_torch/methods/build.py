@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from saloc_torch.core.settings import as_declared
 from saloc_torch.errors import MAX_BANK_NUMBERS, MAX_EXPERTS, SalocError, check_seed, unknown_name
 from saloc_torch.methods.checkpoint import SECTION, named_code, read_checkpoint
 from saloc_torch.methods.plugins import accepted, check_options, copied, make, option_names
@@ -15,7 +16,6 @@ from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.online import stack_seeds
 from saloc_torch.predictors.registry import INHERITED, PREDICTORS
-from saloc_torch.settings import as_declared
 
 OPTIMAL = "optimal"
 COMMON = Common.__annotations__.keys()

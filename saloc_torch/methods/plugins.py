@@ -14,8 +14,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from saloc_torch.core.settings import as_declared
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.settings import as_declared
 
 Spec = str | dict[str, Any]
 """A name, or a mapping with `name` and the options to make it with."""

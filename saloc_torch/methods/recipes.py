@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 
+from saloc_torch.core.settings import OBJECT_MARK, is_sequence, plain, read_yaml
 from saloc_torch.errors import MAX_EXPERTS, SalocError
-from saloc_torch.settings import OBJECT_MARK, is_sequence, plain, read_yaml
 
 CHECKPOINT_SUFFIX = ".ckpt"
 LEARNED = {CHECKPOINT_SUFFIX: "checkpoint", ".npz": "network"}  # files that are methods

@@ -58,6 +58,7 @@ class Predictor(OnlineModule):
 
     scale_free = False
     """Whether it forecasts alike in any unit of length. If so, its gate assumes none either."""
+    outlier_gate: OutlierGate
     learns_from_peers = False
     """Whether, among several bodies, its forecasts are blended with a model that all of them train."""
     _mixer: "Predictor | None" = None  # the one that drives it
@@ -309,15 +310,20 @@ class Predictor(OnlineModule):
 
     def _checked_context(self, context: Tensor, position: Tensor) -> Tensor:
         context = _like(context, position)
-        if context.ndim == 0 or context.shape[:-1] != self.outlier_gate.stream_shape or context.shape[-1] < self.dim:
+        shape = self.outlier_gate.stream_shape
+        if context.ndim == 0 or context.shape[:-1] != shape or context.shape[-1] < self.dim:
             raise SalocError(
-                f"context must have the streams' shape {self.outlier_gate.stream_shape} and at least {self.dim} "
+                f"context must have the streams' shape {shape} and at least {self.dim} "
                 f"numbers each, not {tuple(context.shape)}."
             )
         return context.reshape(position.shape[0], -1)
 
     def _seen_context(self, context: Tensor, position: Tensor) -> Tensor:
-        if is_readable(context) and math.isfinite(context.sum().item()) and not self.outlier_gate.offset.any():
+        if (
+            is_readable(context)
+            and math.isfinite(context.sum().item())
+            and not self.outlier_gate.offset.any()
+        ):
             return context
         # A pursuer that is not known counts as at rest on the target, where it tells nothing.
         gap = context[:, : self.dim] - self.outlier_gate.offset - position

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import check_within
 from saloc_torch.predictors.clocks import PerStream, chosen, clipped, some, spread
 from saloc_torch.predictors.history import aged, filled, pushed

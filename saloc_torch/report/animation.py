@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Wedge
 
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError
 from saloc_torch.report.run_figure import TEAMMATE, of_teammates
 from saloc_torch.report.run_folder import ANIMATION_FILE, Run
@@ -21,7 +22,6 @@ from saloc_torch.report.surroundings import (
     draw_walls,
     keep_away,
 )
-from saloc_torch.sightings import TICK
 
 FRAMES_A_SECOND = 10
 MOST_FRAMES = 300  # a longer run plays faster

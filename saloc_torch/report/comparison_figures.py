@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.report.regret import recent_mean
 from saloc_torch.report.run_figure import RECENT, draw_paths, draw_weights, mark_switches, shown_regret
 from saloc_torch.report.run_folder import Run

@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from saloc_torch.core.settings import read_yaml
 from saloc_torch.errors import SalocError
 from saloc_torch.report.folders import Kind
 from saloc_torch.report.run_folder import SETTINGS_FILE, SUMMARY_FILE, UNFINISHED, read_summary, write_whole
-from saloc_torch.settings import read_yaml
 
 COMPARISON_FORMAT = 1
 PLAN_FILE = "comparison.json"

@@ -14,10 +14,10 @@ from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.plugins.text.summary_v2 import text_pb
 from tensorboard.util.tensor_util import make_tensor_proto
 
+from saloc_torch.core.sightings import TICK
 from saloc_torch.report.event_files import FINAL, EventFile, flattened
 from saloc_torch.report.run_folder import EXPERTS_FOLDER, own_slug
 from saloc_torch.scoring.metrics import Table
-from saloc_torch.sightings import TICK
 
 _YAML = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # ten times as fast, where it is built
 WINDOW_TICKS = 25

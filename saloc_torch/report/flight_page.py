@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_figure import lay_out
 from saloc_torch.report.run_folder import Run

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
 from saloc_torch.report.style import COLOURS
 from saloc_torch.report.surroundings import SOLID
 

@@ -6,16 +6,16 @@ import warnings
 import weakref
 from collections.abc import Sequence
 
-from saloc_torch.arrays import Array
+from saloc_torch.control.settings import TrackerSettings
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.settings import OBJECT_MARK
+from saloc_torch.core.sightings import Sample
 from saloc_torch.errors import SalocError
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.report.run_folder import Run, read_run
 from saloc_torch.scoring.hindsight import Hindsight, Moment
 from saloc_torch.scoring.logbook import Decision, LiveLogbook
 from saloc_torch.scoring.shadow import Shadow
-from saloc_torch.settings import OBJECT_MARK
-from saloc_torch.sightings import Sample
-from saloc_torch.tracker_settings import TrackerSettings
 
 TARGET = "a live target"
 CHUNK = 10  # ticks that are scored at once: few enough not to hold up a command

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from saloc_torch.core.settings import Settings
 from saloc_torch.errors import SalocError
 from saloc_torch.report import run_folder
 from saloc_torch.report.events import EventLog
@@ -26,7 +27,6 @@ from saloc_torch.report.run_folder import (
     write_whole,
 )
 from saloc_torch.scoring.metrics import FACTS, Row, Summary, Table
-from saloc_torch.settings import Settings
 
 FLUSH_INTERVAL = 0.2  # seconds
 GOING_ON = {"status": UNFINISHED, "reason": "The run is going on, or was killed."}

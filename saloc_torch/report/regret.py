@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.report.run_folder import Run
-from saloc_torch.sightings import TICK
 
 FITTED_SPAN = 10  # the exponent is fitted from the run's end back to this many times earlier
 FITTED_POINTS = 30

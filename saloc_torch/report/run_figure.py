@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.report.regret import late_samples, power_law, recent_mean, regret_of_ticks, switching_regret
 from saloc_torch.report.run_folder import FIGURE_FILE, Run
 from saloc_torch.report.style import (
@@ -34,7 +35,6 @@ from saloc_torch.report.surroundings import (
 )
 from saloc_torch.scoring.bodies import NEAR
 from saloc_torch.scoring.metrics import Table
-from saloc_torch.sightings import TICK
 
 MOST_EXPERTS = len(COLOURS) - 1
 MOST_PATH_POINTS = 20_000

@@ -15,11 +15,11 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.settings import read_yaml
 from saloc_torch.errors import SalocError
 from saloc_torch.report.folders import Kind, check_free
 from saloc_torch.scoring.metrics import Table, summarise
-from saloc_torch.settings import read_yaml
 
 RUN_FORMAT = 1
 SETTINGS_FILE = "settings.yaml"

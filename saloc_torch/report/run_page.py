@@ -3,13 +3,13 @@
 import math
 from pathlib import Path
 
+from saloc_torch.core.sightings import TICK
 from saloc_torch.report.flight_page import add_flight
 from saloc_torch.report.page import Page
 from saloc_torch.report.regret import FITTED_SPAN, late_samples, power_law, switching_regret
 from saloc_torch.report.run_figure import RECENT, SMOOTHING_TICKS, regret_figure, run_figure
 from saloc_torch.report.run_folder import FIGURE_FILE, SETTINGS_FILE, SUMMARY_TABLE_FILE, Run, caveats
 from saloc_torch.report.style import PAGE_WIDTH, paper_style
-from saloc_torch.sightings import TICK
 
 
 def write_run_page(run: Run, width: float = PAGE_WIDTH, out: Path | None = None) -> Path:

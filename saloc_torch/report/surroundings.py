@@ -9,10 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Circle, Patch, Rectangle
 
 from saloc_torch.control.obstacles import Avoid
+from saloc_torch.core.sightings import TICK
 from saloc_torch.report.run_folder import Run
 from saloc_torch.report.style import COLOURS
 from saloc_torch.scoring.bodies import TABLE_TICKS
-from saloc_torch.sightings import TICK
 
 SOLID, BODY = "#555555", COLOURS[2]
 RADIUS_STYLE: dict[str, Any] = {"color": COLOURS[1], "alpha": 0.15, "linewidth": 0}

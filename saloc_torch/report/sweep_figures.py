@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.report.comparison_folder import Result, is_of_method, swept_label
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import slug

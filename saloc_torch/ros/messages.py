@@ -12,7 +12,7 @@ from rclpy.duration import Duration
 from std_msgs.msg import ColorRGBA, Float64MultiArray, Header, MultiArrayDimension
 from visualization_msgs.msg import Marker, MarkerArray
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 MARKER_LIFETIME = 1.0  # seconds
 

@@ -16,7 +16,7 @@ from std_msgs.msg import Float64MultiArray, Header
 from std_srvs.srv import SetBool
 from visualization_msgs.msg import MarkerArray
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.report.run_folder import Run
 from saloc_torch.ros import messages

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.core.arrays import Array
 
 STATES = ("x", "y", "z", "vx", "vy", "vz", "roll", "pitch", "yaw", "speed", "turn_rate")
 OLDEST = 0.25  # seconds; an older pose is no state

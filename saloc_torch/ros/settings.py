@@ -5,10 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from saloc_torch.control.settings import TrackerSettings
 from saloc_torch.control.vehicles.crazyflie import GRAVITY, PAPER_MASS, PAPER_MAX_THRUST
 from saloc_torch.flight.profiles import make_profile
 from saloc_torch.methods.plugins import Spec
-from saloc_torch.tracker_settings import TrackerSettings
 
 LEAST_THRUST = 0.7  # of a Crazyflie's weight; the last command may stay in force through a fade of the radio
 SLOWEST_FLIGHT = 25  # Hz; unlocking the motors takes one tick with no thrust

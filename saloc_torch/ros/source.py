@@ -7,7 +7,7 @@ import time
 from collections import deque
 from typing import Any
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.ros.runtime import spinnable
 

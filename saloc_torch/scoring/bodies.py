@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from saloc_torch.control.obstacles import Avoid
+from saloc_torch.core.sightings import TICK, Others
 from saloc_torch.scoring.metrics import FACTS, Record
-from saloc_torch.sightings import TICK, Others
 
 NEAR = 0.8  # of avoid.distance: to come within that is a near miss
 GRACE = 1.0  # seconds for which a newcomer does not count, since it may appear anywhere

@@ -19,15 +19,15 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.namespace import wrapped
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import Scene
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.scoring.log import Columns, Entries, Layout, Log
 from saloc_torch.scoring.metrics import Table
-from saloc_torch.sightings import TICK
 
 MOTION = ("x", "y", "z", "vx", "vy", "vz")
 

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.scoring.logbook import Decision, LiveLogbook
-from saloc_torch.sightings import (
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import (
     BRIDGED_INTERVALS,
     LONGEST_BRIDGE,
     SLOWEST_SENSOR,
@@ -19,6 +18,7 @@ from saloc_torch.sightings import (
     Forecast,
     Sample,
 )
+from saloc_torch.scoring.logbook import Decision, LiveLogbook
 
 REACH = 0.2  # seconds each way, of the sightings that are smoothed into the target's truth
 LONGEST_WAIT = BRIDGED_INTERVALS * SLOWEST_SENSOR  # for the sightings after a tick

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.scoring.bodies import Encounters
 from saloc_torch.scoring.metrics import FACTS, Record
-from saloc_torch.sightings import TICK
 
 Entries = Mapping[str, Any]
 """What is logged of one tick. Arrays lead with the rows, and are not changed afterwards."""

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import Scene
 from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Forecast
 from saloc_torch.scoring import columns
 from saloc_torch.scoring.log import Logbook
 from saloc_torch.scoring.metrics import Record
 from saloc_torch.scoring.shadow import Shadow
-from saloc_torch.sightings import Forecast
 
 SCENE_INTERVAL = 0.1  # seconds between two records of obstacles that move
 

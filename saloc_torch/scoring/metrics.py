@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
-from saloc_torch.sightings import TICK
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 
 Table = Mapping[str, Array]
 """Columns by name: a whole table, or a block of its rows."""

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.scene import Scene
-from saloc_torch.sightings import TICK
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 
 
 class Shadow:

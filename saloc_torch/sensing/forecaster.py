@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.predictors.clocks import Sampling, agreed, some
 from saloc_torch.predictors.gate import USUAL_FACTOR
@@ -16,7 +17,6 @@ from saloc_torch.predictors.mixers.mixer import Mixer
 from saloc_torch.predictors.neural.expert import NeuralExpert
 from saloc_torch.sensing.lessons import Lesson
 from saloc_torch.sensing.streams import Sensing, Stream
-from saloc_torch.sightings import LONGEST_OVERRUN, Forecast, Pool, Sample
 
 
 class Forecaster:
@@ -178,7 +178,11 @@ class Forecaster:
         for row, stream in enumerate(self.streams):
             if not (lesson := waiting.get(stream)):
                 continue
-            if stream.trusted <= lesson.time or len(stream.recent) < 2 or not self.predictor.outlier_gate._kept:
+            if (
+                stream.trusted <= lesson.time
+                or len(stream.recent) < 2
+                or not self.predictor.outlier_gate._kept
+            ):
                 self._lessons[stream] = lesson
                 if self.predictor.outlier_gate._kept and state["time"][row] == -math.inf:
                     stream.due.clear()  # to start it would be wasted work

@@ -14,11 +14,11 @@ from operator import attrgetter
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast, Sample, with_velocities
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.lessons import Lesson, is_teachable
-from saloc_torch.sightings import TICK, Forecast, Sample, with_velocities
 
 EYE = np.eye(3)
 UNSTATED = 0.01**2 * EYE  # for a sighting with no covariance among others that have one

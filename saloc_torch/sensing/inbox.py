@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError
-from saloc_torch.sightings import TICK
 
 LATEST = 1e11  # seconds; the year 5000, or any day since 1973 in milliseconds
 LONGEST_INTERVAL = 1.0  # seconds between commands, or that a sighting may lie ahead
@@ -26,7 +26,7 @@ Body = str | int | None
 
 
 class Sighting(NamedTuple):
-    """As a sensor gave it, before it is sorted into its body's `Sample`s. In the plane, a position is (2,)."""
+    """As a sensor gave it, before it becomes a `Sample` of its body. In the plane, a position is (2,)."""
 
     time: float
     position: Array

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import LOGGED, Predictor
 from saloc_torch.predictors.clocks import agreed

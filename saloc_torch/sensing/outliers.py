@@ -6,10 +6,9 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import torch
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.predictors.clocks import PerStream, agreed, some
-from saloc_torch.predictors.gate import ANY_STEP
-from saloc_torch.predictors.gate import OPENING, USUAL_FACTOR, OutlierGate
+from saloc_torch.predictors.gate import ANY_STEP, OPENING, USUAL_FACTOR, OutlierGate
 from saloc_torch.predictors.kernels.compiler import has_compiler
 
 FLOAT32_REACH = 1000.0  # metres; map coordinates are too coarse, so a target beyond gets a nearer origin

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 PROCESS_NOISES = np.array([0.14, 0.035, 0.55])  # m/s in a second: a walker's, a steadier one and a livelier
 FIRST_NOISE, LEAST_NOISE = 0.03, 0.002  # metres

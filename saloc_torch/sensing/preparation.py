@@ -11,6 +11,7 @@ import torch
 
 from saloc_torch.control.obstacles import Avoid
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.methods.build import OPTIMAL, build
 from saloc_torch.methods.recipes import Recipe
@@ -19,7 +20,6 @@ from saloc_torch.predictors.online import stack_seeds
 from saloc_torch.predictors.registry import PREDICTORS
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.fusion import FusingForecaster
-from saloc_torch.sightings import TICK
 
 DTYPES = ("float32", "float64")
 PROBE_TICKS = 60

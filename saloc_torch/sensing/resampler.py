@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, SLOWEST_SENSOR, Sample
 from saloc_torch.predictors.clocks import Sampling
-from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, SLOWEST_SENSOR, Sample
 
 LONGEST_REACH = 0.26  # ticks past the newest sample that a position may be extrapolated
 FIT_SPAN = 1.5  # ticks; of a sensor that is faster than the ticks, all samples in this span count

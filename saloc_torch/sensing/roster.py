@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.obstacles import Avoid, Bodies
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast, Others, Sample, standing, with_velocities
 from saloc_torch.errors import SalocError
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import BACKLOG, MOST_BODIES, Body, Sighting
 from saloc_torch.sensing.peers import Peers
 from saloc_torch.sensing.preparation import calibrate, keeps_streams_apart
 from saloc_torch.sensing.stamps import Restamper
-from saloc_torch.sightings import TICK, Forecast, Others, Sample, standing, with_velocities
 
 GONE = 4.0  # of the longest gap that is bridged: a body unseen for so long has left
 MANY_DROPPED, FEWEST_COUNTED = 0.25, 100

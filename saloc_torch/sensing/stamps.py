@@ -7,8 +7,8 @@ from collections import deque
 
 import numpy as np
 
-from saloc_torch.arrays import Array
-from saloc_torch.sightings import LONGEST_BRIDGE
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import LONGEST_BRIDGE
 
 KEPT, FEWEST = 256, 12  # sightings
 UNEVEN = 0.4  # the usual change from one interval to the next, over the interval

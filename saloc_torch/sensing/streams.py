@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
+from saloc_torch.core.sightings import Sample
 from saloc_torch.sensing.outliers import OutlierFilter
 from saloc_torch.sensing.resampler import Resampler, Tick
-from saloc_torch.sightings import Sample
 
 NOWHERE = np.zeros(3)
 REWOUND = 3.0  # seconds by which a stream can be taken back

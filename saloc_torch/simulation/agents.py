@@ -8,18 +8,18 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.namespace import wrapped
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast
 from saloc_torch.errors import SalocError
 from saloc_torch.methods.plugins import accepted
 from saloc_torch.scoring.log import Entries
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import numbers
 from saloc_torch.sensing.roster import Roster, to_avoid
-from saloc_torch.sightings import TICK, Forecast
 from saloc_torch.simulation.crowds import Crowd
 from saloc_torch.simulation.scenarios import HEIGHT
 from saloc_torch.simulation.teams import Squad

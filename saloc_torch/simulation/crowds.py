@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Others
 from saloc_torch.errors import SalocError, check_count, check_within
 from saloc_torch.sensing.inbox import MOST_BODIES, Sighting
-from saloc_torch.sightings import TICK, Others
 from saloc_torch.simulation.scenarios import HEIGHT, SIZES, Curve
 from saloc_torch.simulation.sensors import CLOCK_SLACK, Sensor, Sensors
 from saloc_torch.tracks.options import TrackOptions

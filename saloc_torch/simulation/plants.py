@@ -7,11 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.base import Vehicle
 from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError
-from saloc_torch.sightings import TICK
 
 WIND_DRAG = 0.25  # 1/s: the push on the nominal plant per m/s of wind, about a Crazyflie's
 

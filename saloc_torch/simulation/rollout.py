@@ -14,12 +14,12 @@ from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.differentiable.step_map import step_map
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.base import Vehicle
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import MAX_DURATION, SalocError, check_seed, check_within
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.scoring import columns
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sensing.preparation import find_device
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.sensors import Sensor, Sensors
 from saloc_torch.simulation.targets import RATE, Script, Targets, start_offset

@@ -8,9 +8,9 @@ from rotorpy.vehicles.crazyflie_params import quad_params
 from rotorpy.vehicles.multirotor import Multirotor
 from scipy.spatial.transform import Rotation
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
-from saloc_torch.sightings import TICK
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 
 CONTROL_STEP = 0.01  # seconds; RotorPy runs its attitude controller once a step
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import Values, bearing, direction, length, namespace
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import MAX_DURATION, SalocError, check_seed, check_within, unknown_name
 from saloc_torch.methods.plugins import Registry, accepted, check_options, copied, make
 from saloc_torch.methods.recipes import Recipe, resolve_scenario

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, TICK
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import BRIDGED_INTERVALS, LONGEST_BRIDGE, TICK
 from saloc_torch.tracks.track import Track
 
 CLOCK_SLACK = 1e-6  # seconds; a sample this close after a tick is rounding, and belongs to the tick

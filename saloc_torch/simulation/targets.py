@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.follow import Follow
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Sample
 from saloc_torch.errors import SalocError
-from saloc_torch.sightings import TICK, Sample
 from saloc_torch.simulation.crowds import Crowd
 from saloc_torch.simulation.scenarios import Adversarial, Recorded, Scenario, fleeing, influences, is_replayed
 from saloc_torch.simulation.sensors import CLOCK_SLACK, Sensor, Sensors

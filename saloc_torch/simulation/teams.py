@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast, Others
 from saloc_torch.methods.plugins import copied
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.roster import Roster
-from saloc_torch.sightings import TICK, Forecast, Others
 from saloc_torch.simulation.sensors import CLOCK_SLACK
 from saloc_torch.simulation.targets import Script
 from saloc_torch.simulation.world import Physics, Senses, World

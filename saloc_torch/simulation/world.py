@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Others
 from saloc_torch.scoring.shadow import Shadow
 from saloc_torch.sensing.inbox import Sighting
-from saloc_torch.sightings import Others
 from saloc_torch.simulation.crowds import CrowdSensor
 from saloc_torch.simulation.plants import Plant
-from saloc_torch.simulation.sensors import Sensor, Sensors, SampleBatch, View
+from saloc_torch.simulation.sensors import SampleBatch, Sensor, Sensors, View
 from saloc_torch.simulation.targets import RATE, Script, Targets
 
 

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.controller import Controller
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
 
 REMEMBERED = 5.0  # seconds of a pursuer's own bearings
 STRIDE, PACE = 0.3, 1.0  # m and m/s round the ring by which the wanted place leads at most, and moves on

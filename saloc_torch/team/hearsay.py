@@ -6,11 +6,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import BRIDGED_INTERVALS, TICK, Sample
 from saloc_torch.sensing.fusion import LATEST, UNSTATED, FusingForecaster
 from saloc_torch.sensing.inbox import Body, Sighting
 from saloc_torch.sensing.streams import REWOUND
-from saloc_torch.sightings import BRIDGED_INTERVALS, TICK, Sample
 from saloc_torch.team.message import Message
 
 # Times are in seconds.

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import direction
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast, Others
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.sensing.forecaster import Forecaster
@@ -18,7 +19,6 @@ from saloc_torch.sensing.fusion import FusingForecaster
 from saloc_torch.sensing.inbox import LONGEST_DELAY, LONGEST_INTERVAL, Body, Sighting
 from saloc_torch.sensing.lessons import Examiner, Lesson, fingerprint, is_teachable
 from saloc_torch.sensing.roster import Roster
-from saloc_torch.sightings import TICK, Forecast, Others
 from saloc_torch.team.formation import Bearings, Clearance, expected
 from saloc_torch.team.hearsay import Hearsay
 from saloc_torch.team.message import CHECKSUM, FURTHEST, LARGEST, Message, Sender, encode

@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 from pydantic import Field
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import MAX_HORIZON, SalocError
 from saloc_torch.sensing.inbox import LATEST, checked_body
 from saloc_torch.sensing.lessons import Lesson

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from saloc_torch.settings import Settings
+from saloc_torch.core.settings import Settings
 
 LARGEST_TEAM = 16
 ROOM = 1.3  # separations between neighbours on the ring

@@ -4,7 +4,7 @@ from typing import Literal
 
 import pydantic
 
-from saloc_torch.settings import Settings, is_sequence
+from saloc_torch.core.settings import Settings, is_sequence
 
 
 class TrackOptions(Settings):

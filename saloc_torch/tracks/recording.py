@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import unknown_name
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.units import METRES

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from saloc_torch.arrays import Array
-from saloc_torch.sightings import LONGEST_BRIDGE
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import LONGEST_BRIDGE
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from saloc_torch.control.delay import DelayCompensator
 from saloc_torch.control.learning.model_error import thrust_direction, tilt_towards
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command
-from saloc_torch.sightings import TICK
+from saloc_torch.core.sightings import TICK
 from saloc_torch.simulation.plants import DelayedPlant, NominalPlant, at_rest
 from saloc_torch.simulation.scenarios import Lemniscate
 

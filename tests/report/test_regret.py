@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import saloc_torch
 from saloc_torch.cli import terminal
+from saloc_torch.core.sightings import Pool
 from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.report import regret
 from saloc_torch.report.comparison_folder import as_csv
@@ -16,7 +17,6 @@ from saloc_torch.report.run_page import write_run_page
 from saloc_torch.report.statistics import Results
 from saloc_torch.scoring import columns
 from saloc_torch.scoring.log import Logbook
-from saloc_torch.sightings import Pool
 
 
 class Brittle(Hold):

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from saloc_torch import forecast, make_predictor
+from saloc_torch.core.sightings import Sample
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sightings import Sample
 
 
 def fed(model, times, positions):

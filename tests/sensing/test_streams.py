@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from saloc_torch import make_predictor
+from saloc_torch.core.sightings import Sample
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.streams import Sensing
-from saloc_torch.sightings import Sample
 
 VELOCITY = np.array([0.5, -0.2, 0.1])
 

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.acados.cache import solver_folder, solver_library
 from saloc_torch.control.acados.generate import LOOP_NAME, MODEL_NAME, Structure, describe, name_json
 from saloc_torch.control.acados.install import find_acados, load_libraries
 from saloc_torch.control.iteration import Iteration
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
 
 LEAST_WEIGHT = 1e-12  # acados takes the Cholesky factor of W, so a weight of zero needs a floor
 

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.constraints import Surroundings
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC, Plan
 from saloc_torch.control.namespace import chosen
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError
-from saloc_torch.sightings import TICK
 
 
 class ConvergedMPC:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.constraints import Surroundings, constraints_of, limits
 from saloc_torch.control.differentiable.implicit import TOLERANCES, Solve
 from saloc_torch.control.differentiable.penalty import by_row
@@ -18,6 +17,7 @@ from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.regions import violation
 from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError, check_count, check_positive
 
 MAX_ITERATIONS = 10_000

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.differentiable.box_qp import solve_box_qp, solve_soft_qp, times
 from saloc_torch.control.differentiable.step_map import step_map
 from saloc_torch.control.iteration import Iteration
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
 
 
 class TorchSolver:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import chosen, wrapped
 from saloc_torch.control.vehicles.base import Vehicle, evaluate
 from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel
 from saloc_torch.control.vehicles.tracing import compiled
+from saloc_torch.core.arrays import Array
 
 WINDOW = 0.1  # seconds over which a change of velocity is measured; shorter ones drown in noise
 FORCE_MEMORY, LAG_MEMORY, PUSH_MEMORY = 3.0, 10.0, 1.5  # seconds

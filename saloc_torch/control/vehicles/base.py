@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.namespace import Values, like, namespace
 from saloc_torch.control.vehicles.tracing import (
     ON_ARRAYS,
@@ -21,6 +20,7 @@ from saloc_torch.control.vehicles.tracing import (
     compiled,
     trace,
 )
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 
 Scalars = Any

@@ -6,6 +6,7 @@ import shutil
 from collections import Counter
 from collections.abc import Collection, Sequence
 
+from saloc_torch.core.sightings import LONGEST_BRIDGE
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.campaign import Campaign
 from saloc_torch.experiments.compare.jobs import Batch, RunJob, batched, keep
@@ -20,7 +21,6 @@ from saloc_torch.report.board import StudyBoard
 from saloc_torch.report.comparison_folder import Result, read_results
 from saloc_torch.report.folders import check_free
 from saloc_torch.report.run_folder import SUMMARY_FILE, read_summary, slug
-from saloc_torch.sightings import LONGEST_BRIDGE
 from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.simulation.targets import Script
 from saloc_torch.simulation.world import World

@@ -5,11 +5,11 @@ from typing import Annotated
 
 from pydantic import Field
 
+from saloc_torch.control.settings import Seed
+from saloc_torch.core.settings import Settings
 from saloc_torch.experiments.run_settings import SimulationSettings
 from saloc_torch.methods.recipes import Choice, Sweep
-from saloc_torch.settings import Settings
 from saloc_torch.simulation.scenarios import PAPER_SCENARIOS
-from saloc_torch.tracker_settings import Seed
 
 MOST_SEEDS = 1000
 

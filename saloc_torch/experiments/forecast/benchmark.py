@@ -93,7 +93,9 @@ class Benchmark(Campaign[ForecastJob]):
         }
         by_recipe = {track.recipe: track for track in tracks}
         jobs = [
-            ForecastJob(bare[id(each.settings)], (each.method, each.scenario), _about(each, by_recipe[each.scenario]))
+            ForecastJob(
+                bare[id(each.settings)], (each.method, each.scenario), _about(each, by_recipe[each.scenario])
+            )
             for each in points
         ]
         super().__init__(settings.model_copy(update=pins), jobs, "forecast")

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK, Forecast
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.forecast.settings import ForecastSettings
 from saloc_torch.experiments.parts import make_sensor
@@ -20,7 +21,6 @@ from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import Sighting
 from saloc_torch.sensing.preparation import calibrate, forecaster_for
 from saloc_torch.sensing.roster import Roster
-from saloc_torch.sightings import TICK, Forecast
 from saloc_torch.simulation.crowds import Crowd, CrowdSensor, others_in
 from saloc_torch.simulation.scenarios import HEIGHT, track_of
 from saloc_torch.simulation.sensors import CLOCK_SLACK

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from saloc_torch.control.settings import Seed
+from saloc_torch.core.settings import Settings
 from saloc_torch.errors import MAX_DURATION
 from saloc_torch.experiments.compare.settings import BatchSettings, SweepSettings
 from saloc_torch.experiments.run_settings import MethodSettings, Noise, SensorSettings
 from saloc_torch.methods.recipes import Choice
-from saloc_torch.settings import Settings
-from saloc_torch.tracker_settings import Seed
 
 
 def _listed(value: Any) -> Any:

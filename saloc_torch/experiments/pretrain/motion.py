@@ -6,7 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.interpolate import make_interp_spline
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.pretrain.signals import (
     FREQUENCIES,
     TICKS,
@@ -21,7 +22,6 @@ from saloc_torch.experiments.pretrain.signals import (
     unit,
     wander,
 )
-from saloc_torch.sightings import TICK
 
 WRAPPED = 80  # ticks at a clip's start, into which filtering by FFT wraps its end
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.pretrain.sensors import Watched, interpolated, watch
 from saloc_torch.experiments.pretrain.signals import TICKS, between, read_at
-from saloc_torch.sightings import TICK
 from saloc_torch.tracks.track import Track
 
 SHORTEST = 2.0  # seconds

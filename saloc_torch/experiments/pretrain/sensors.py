@@ -6,9 +6,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.signal import lfilter
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.pretrain.signals import between, read_at
-from saloc_torch.sightings import TICK
 
 FAST_SHARE = 0.45  # of sensors that give a sample every tick, as motion capture does
 

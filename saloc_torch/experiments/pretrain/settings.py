@@ -5,8 +5,8 @@ from typing import Annotated
 
 from pydantic import Field
 
+from saloc_torch.core.settings import Settings
 from saloc_torch.experiments.run_settings import Seed
-from saloc_torch.settings import Settings
 from saloc_torch.tracks.options import TrackOptions
 
 STEPS, FINE_STEPS = 18000, 600

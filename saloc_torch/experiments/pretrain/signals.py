@@ -7,8 +7,8 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from saloc_torch.arrays import Array
-from saloc_torch.sightings import TICK
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 
 TICKS = 1280
 TIMES = TICK * np.arange(TICKS)

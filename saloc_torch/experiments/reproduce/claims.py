@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.experiments.reproduce import plan
 from saloc_torch.report.run_folder import read_table
 from saloc_torch.report.statistics import Estimate, Results, estimate

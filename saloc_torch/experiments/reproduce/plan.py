@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
+from saloc_torch.control.settings import Latency
 from saloc_torch.errors import MAX_DURATION
 from saloc_torch.experiments.compare.settings import MOST_SEEDS, BatchSettings, CompareSettings
 from saloc_torch.experiments.run_settings import Noise
 from saloc_torch.simulation.scenarios import HARDWARE_SCENARIOS, PAPER_SCENARIOS
-from saloc_torch.tracker_settings import Latency
 
 FORGETTINGS = (0.5, 0.9, 0.95, 1.0)
 RFF_MPCS = ("rff-mpc-0.1", "rff-mpc-1.0")

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.experiments.reproduce.claims import Claim
 from saloc_torch.experiments.reproduce.plan import (
@@ -25,7 +26,6 @@ from saloc_torch.report.run_folder import read_table
 from saloc_torch.report.statistics import Results, margin
 from saloc_torch.report.style import COLOURS, PAGE_WIDTH, legend_above, panels, paper_style, plain_log_ticks
 from saloc_torch.report.table import Cell
-from saloc_torch.sightings import TICK
 
 METHODS: dict[str, dict[str, Any]] = {
     "theorem": {"name": "paper", "schedule": "theorem"},

@@ -9,11 +9,11 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.tune.motion import Motion, record
 from saloc_torch.experiments.tune.settings import SHORTEST_MOTION, DataSettings
 from saloc_torch.methods.plugins import Spec
-from saloc_torch.sightings import TICK
 from saloc_torch.tracks.track import Track
 
 HELD_OUT_SCENARIOS = ("lissajous", "letters", "random-walk", "adversarial")

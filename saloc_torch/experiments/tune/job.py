@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
+from saloc_torch.control.settings import ControlSettings
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.training import KeepBest, quiet_trainer
@@ -23,7 +24,6 @@ from saloc_torch.report.folders import Claim, check_free
 from saloc_torch.report.run_folder import write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.simulation.scenarios import resolve
-from saloc_torch.tracker_settings import ControlSettings
 
 BEST_TAG = f"{FINAL}best_val_loss"
 Progress = Callable[[int, float], None]

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.experiments.tune.data import Clip
 from saloc_torch.experiments.tune.settings import DescentSettings
@@ -21,7 +22,6 @@ from saloc_torch.methods.checkpoint import SECTION, describe, read_checkpoint
 from saloc_torch.methods.plugins import Spec
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.predictors.base import Predictor
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.rollout import Pursuit, Rollout
 from saloc_torch.simulation.targets import start_offset
 

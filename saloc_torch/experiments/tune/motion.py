@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.experiments.parts import make_script
 from saloc_torch.experiments.tune.settings import DataSettings
 from saloc_torch.sensing.streams import Sensing
-from saloc_torch.sightings import TICK
 from saloc_torch.simulation.scenarios import resolve
 from saloc_torch.simulation.sensors import Sensor
 from saloc_torch.simulation.targets import Script, SimulatedTarget

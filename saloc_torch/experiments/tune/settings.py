@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from saloc_torch.control.settings import Latency, Seed
+from saloc_torch.core.settings import Settings
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import MAX_DURATION
 from saloc_torch.experiments.run_settings import LoopSettings, Noise
 from saloc_torch.methods.plugins import Spec
 from saloc_torch.methods.recipes import Choice
-from saloc_torch.settings import Settings
-from saloc_torch.sightings import TICK
-from saloc_torch.tracker_settings import Latency, Seed
 
 SHORTEST_MOTION = 2.0  # seconds that can be scored
 Seconds = Annotated[float, Field(ge=SHORTEST_MOTION, le=MAX_DURATION)]

@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
+from saloc_torch.core.settings import Settings
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.flight.profiles import make_profile
 from saloc_torch.methods.plugins import Spec
-from saloc_torch.settings import Settings
 
 LINK_FAULTS = ("silence", "deafness", "link-loss", "unplug")
 CAMERA_FAULTS = (

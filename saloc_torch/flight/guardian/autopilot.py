@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.learning.model_error import tilt_towards
 from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.envelope import capped
 
 STIFFNESS = np.array([4.0, 4.0, 10.0])  # 1/s²

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.channel import Remote
 from saloc_torch.flight.guardian.manoeuvres import CRUISE
@@ -14,7 +15,6 @@ from saloc_torch.flight.guardian.messages import DroneView, Proposal, View
 from saloc_torch.flight.guardian.pilot import Pilot
 from saloc_torch.flight.guardian.supervisor import Supervisor
 from saloc_torch.scoring.metrics import Record
-from saloc_torch.sightings import TICK
 
 LONGEST_LAG = 0.3  # seconds that the tracker may trail the clock
 DRIFTING_ROOM = 0.5  # m more, in height, for a drone that is out of touch

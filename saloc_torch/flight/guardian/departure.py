@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.guardian.manoeuvres import arm, catch_up, move_to, take_off
 from saloc_torch.flight.guardian.messages import FlightPlan

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.obstacles import Obstacle
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.safety import FENCE_MARGIN, SEPARATION_MARGIN, SafetyLimits
 
 LEASH = 0.5  # m; a reference that starts further away would be chased at full tilt

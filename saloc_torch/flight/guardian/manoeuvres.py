@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
 from saloc_torch.flight.guardian.messages import EndFlight
 from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, REPEATING, Pilot, Spool

@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import DroneModel
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Sample
 from saloc_torch.flight.link.mocap.settings import MocapSettings
 from saloc_torch.flight.profiles import DroneProfile
 from saloc_torch.flight.safety import SafetyLimits
 from saloc_torch.scoring.metrics import Row
-from saloc_torch.sightings import Sample
 
 ABORTED, INTERRUPTED, CUT = "aborted", "interrupted", "motors-cut"
 TRACKER_GONE = "The tracker's process has ended."

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from saloc_torch.core.sightings import Sample
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import preflight, reports
 from saloc_torch.flight.guardian.channel import Remote, Sockets
@@ -25,7 +26,6 @@ from saloc_torch.flight.link.mocap.feed import PoseFeed
 from saloc_torch.flight.link.mocap.stream import Stream
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.scoring.metrics import Record
-from saloc_torch.sightings import Sample
 
 CHECK_LIFETIME = 0.5  # seconds; while a person confirms, a drone can be moved or its battery run down
 

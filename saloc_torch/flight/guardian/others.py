@@ -3,10 +3,10 @@
 import math
 from collections.abc import Iterator
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import Sample
 from saloc_torch.flight.guardian.target import RealTarget
 from saloc_torch.flight.link.mocap.stream import Stream
-from saloc_torch.sightings import Sample
 
 
 class Others:

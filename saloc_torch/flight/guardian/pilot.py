@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.delay import DelayCompensator
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.others import Others

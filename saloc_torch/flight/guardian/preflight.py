@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import TICK
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian.envelope import Envelope
@@ -19,7 +20,6 @@ from saloc_torch.flight.link.crazyflie import Link
 from saloc_torch.flight.link.telemetry import Status
 from saloc_torch.flight.profiles import DroneProfile, release_of
 from saloc_torch.flight.safety import FENCE_MARGIN
-from saloc_torch.sightings import TICK
 
 STEADY_TICKS, LONGEST_WAIT = 50, 10.0
 STEADY_POSITION, STEADY_VARIANCE, LEVEL = 0.1, 0.001, math.radians(15)

@@ -1,6 +1,6 @@
 """What is known of a drone, in words."""
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.pilot import NEAR_THE_GROUND, Pilot
 from saloc_torch.flight.link.telemetry import Status
 

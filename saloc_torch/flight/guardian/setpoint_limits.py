@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from saloc_torch.arrays import Array
 from saloc_torch.control.learning.model_error import thrust_direction, tilt_towards
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import GRAVITY, DroneModel
+from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.envelope import BRAKING_SHARE, SPEED_ALLOWANCE, Envelope
 
 SHORT_FADE = 0.5  # seconds for which the firmware keeps a setpoint before it levels the drone

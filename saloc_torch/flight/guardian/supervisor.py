@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 
+from saloc_torch.core.sightings import TICK
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.guardian import reports
 from saloc_torch.flight.guardian.envelope import SPEED_ALLOWANCE
@@ -20,7 +21,6 @@ from saloc_torch.flight.guardian.pilot import BLINDED, Pilot
 from saloc_torch.flight.guardian.signals import Signals
 from saloc_torch.flight.guardian.target import RealTarget
 from saloc_torch.flight.link.telemetry import Status
-from saloc_torch.sightings import TICK
 
 TUMBLE = math.radians(70)
 TILT_ALLOWANCE = math.radians(25)  # beyond the commanded limit

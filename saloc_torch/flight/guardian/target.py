@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import LONGEST_BRIDGE, Sample
 from saloc_torch.flight.link.crazyflie import Link
-from saloc_torch.sightings import LONGEST_BRIDGE, Sample
 
 FIT_SPAN = 0.15  # seconds of samples that give the target's velocity
 CLOCK_SLACK = 0.1  # seconds by which a timestamp may lie in the future

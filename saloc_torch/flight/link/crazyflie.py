@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from cflib.crtp.crtpstack import CRTPPort
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.link.connection import connect, disconnect

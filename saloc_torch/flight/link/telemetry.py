@@ -12,7 +12,7 @@ import numpy as np
 from cflib.crazyflie.log import LogConfig
 from cflib.crtp.crtpstack import CRTPPacket, CRTPPort
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 

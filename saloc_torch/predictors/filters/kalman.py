@@ -7,7 +7,7 @@ import torch
 from scipy.linalg import expm
 from torch import Tensor
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import check_positive, check_within
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.clocks import PerStream, some

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch.quasirandom import SobolEngine
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.predictors.filters.velocities import spaced_lags, velocity_filters
 
 HISTORY = 8.0  # seconds

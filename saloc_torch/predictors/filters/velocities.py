@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 
 def spaced_lags(history: float, dt: float, spacing: float = 0.28, growth: float = 0.8) -> list[int]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.check.cleaning import FLAT_HEIGHT, clean
 from saloc_torch.tracks.check.frames import choose_frame, describe, frame_doubts, to_z_up
 from saloc_torch.tracks.check.review import review

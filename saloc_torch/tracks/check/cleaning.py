@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from saloc_torch import errors
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.check.review import JUMP_RATIO, reach
 from saloc_torch.tracks.recording import Samples, UnreadableError, rows_of
 

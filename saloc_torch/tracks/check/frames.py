@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import Frame, UnreadableError, shown
 

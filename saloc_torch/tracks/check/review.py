@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.recording import Recording, Samples, shown
 from saloc_torch.tracks.track import Track
 from saloc_torch.tracks.units import METRES, SECONDS

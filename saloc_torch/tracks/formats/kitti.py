@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import Frame, Recording, UnreadableError, shown
 from saloc_torch.tracks.source import Source

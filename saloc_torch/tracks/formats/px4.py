@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import Frame, Recording
 from saloc_torch.tracks.source import Source

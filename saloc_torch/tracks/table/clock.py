@@ -9,7 +9,7 @@ from statistics import median_low
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import UnreadableError, shown
 from saloc_torch.tracks.table.columns import ASK

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.errors import unknown_name
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import ASSUMED, Frame, UnreadableError, choose, shown

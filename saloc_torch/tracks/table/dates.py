@@ -9,7 +9,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 DAY = 86_400
 _DATE_FORMATS = (

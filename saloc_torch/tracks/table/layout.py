@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.recording import UnreadableError, shown
 from saloc_torch.tracks.table.dates import moment_parts
 from saloc_torch.tracks.table.decoding import Line

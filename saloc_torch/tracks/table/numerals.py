@@ -8,7 +8,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.recording import UnreadableError
 from saloc_torch.tracks.table.splitting import Row
 

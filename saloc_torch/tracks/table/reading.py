@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.options import TrackOptions
 from saloc_torch.tracks.recording import ASSUMED, Recording, Samples, UnreadableError, shown
 from saloc_torch.tracks.source import Source

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.recording import UnreadableError, rows_of, shown
 from saloc_torch.tracks.table.decoding import Block, Line
 from saloc_torch.tracks.table.labels import read_label, vectors

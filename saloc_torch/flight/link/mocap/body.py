@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 FIT_SPAN = 0.06  # seconds of poses that give the velocity
 FASTEST, SLACK = 8.0, 0.1  # m/s and m; a longer step between two frames is a jump

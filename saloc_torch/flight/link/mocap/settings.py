@@ -5,8 +5,8 @@ from urllib.parse import urlparse
 
 from pydantic import Field, model_validator
 
+from saloc_torch.core.settings import Settings
 from saloc_torch.errors import SalocError, unknown_name
-from saloc_torch.settings import Settings
 
 DEFAULT_PORTS = {"optitrack": 1510, "vicon": 801, "qualisys": 22222, "vrpn": 3883}
 

@@ -6,13 +6,13 @@ import time
 from collections import deque
 from collections.abc import Callable
 
+from saloc_torch.core.sightings import Sample
 from saloc_torch.errors import SalocError, unknown_name
 from saloc_torch.flight.clock import Clock
 from saloc_torch.flight.link.mocap.body import Body, Pose, parse_pose
 from saloc_torch.flight.link.mocap.natnet import Frame, NatNetClient
 from saloc_torch.flight.link.mocap.packaged import PackagedClient
 from saloc_torch.flight.link.mocap.settings import MocapSettings, parse_server
-from saloc_torch.sightings import Sample
 
 ROLL_CALL = 1.0  # seconds for which a body may be hidden before its name counts as unknown
 ON_THE_FLOOR = 0.15  # m

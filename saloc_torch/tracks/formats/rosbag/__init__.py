@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.formats.rosbag import storage
 from saloc_torch.tracks.formats.rosbag.messages import (
     TRANSFORMS,

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 from saloc_torch.tracks.formats.px4 import NED
 from saloc_torch.tracks.formats.rosbag.scanning import Topic
 from saloc_torch.tracks.formats.rosbag.storage import Bag

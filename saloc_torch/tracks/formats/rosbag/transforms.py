@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from saloc_torch.arrays import Array
-from saloc_torch.sightings import LONGEST_BRIDGE
+from saloc_torch.core.arrays import Array
+from saloc_torch.core.sightings import LONGEST_BRIDGE
 from saloc_torch.tracks.formats.rosbag.messages import Motion
 from saloc_torch.tracks.recording import UnreadableError, shown
 

@@ -13,9 +13,9 @@ from saloc_torch.control.follow import Follow
 from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.registry import DEFAULT_VEHICLE, describe, make_vehicle
+from saloc_torch.core.settings import NO_FLAG, Settings
+from saloc_torch.core.sightings import TICK
 from saloc_torch.methods.recipes import Choice, resolve_vehicle
-from saloc_torch.settings import NO_FLAG, Settings
-from saloc_torch.sightings import TICK
 
 BESIDE_MPC = ("vehicle", "follow", "obstacles", "avoid", "camera")
 DRONE_ONLY = ("plant", "mass_error", "wind")

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from saloc_torch.arrays import Array
+from saloc_torch.core.arrays import Array
 
 TICK = 0.02  # seconds
 LONGEST_BRIDGE = 0.5  # seconds; samples further apart are a gap, unless their sensor is that slow
