@@ -5,14 +5,17 @@
 #include <string.h>
 
 #define LEAST_WEIGHT 1e-12 /* acados takes the Cholesky factor of W */
+#define CLEARANCE 0.01     /* of a command's range, from which its bounds play no part */
 
 typedef void (*Field)(void *config, void *dims, void *part, int stage, const char *name, void *value);
 
 /* As _Batch in bindings.py. acados' functions come as pointers, so this needs neither its headers nor linking. */
 typedef struct Batch {
     long rows, horizon, states, commands, parameters, half_spaces;
-    void *capsule, *config, *dims, *inputs, *outputs;
+    void *capsule, *config, *dims, *inputs, *outputs, *options, *solver;
     Field set_cost, set_constraint, set_output, get_output;
+    void (*set_option)(void *config, void *options, const char *name, void *value);
+    void (*get_statistic)(void *config, void *solver, const char *name, void *value);
     int (*set_parameters)(void *capsule, int stage, double *values, int count);
     int (*solve)(void *capsule);
     double *state, *nodes, *wanted, *weights, *low, *high, *model, *normals, *bounds, *slacks;
@@ -74,15 +77,45 @@ static void send_problem(const Batch *b, long row) {
     }
 }
 
-static bool solve_row(const Batch *b, long row) {
+static bool is_clear_of_bounds(const Batch *b, long row) {
+    for (long k = 0; k < b->horizon; k++) {
+        long at = (row * b->horizon + k) * b->commands;
+        double *command = b->nodes + (row * (b->horizon + 1) + k) * (b->states + b->commands) + b->states;
+        for (long i = 0; i < b->commands; i++) {
+            double low = b->low[at + i], high = b->high[at + i], margin = CLEARANCE * (high - low);
+            if (!(command[i] > low + margin && command[i] < high - margin)) return false;
+        }
+    }
+    return true;
+}
+
+/* Moves the plan on, by an interior-point method that starts from this barrier. */
+static bool step(const Batch *b, long row, double barrier, int most_iterations) {
     long size = (b->horizon + 1) * (b->states + b->commands);
-    send_problem(b, row);
+    b->set_option(b->config, b->options, "qp_mu0", &barrier);
+    b->set_option(b->config, b->options, "qp_iter_max", &most_iterations);
     move_plan(b, row, b->set_output);
     if (b->solve(b->capsule)) return false;
     move_plan(b, row, b->get_output);
     double squares = 0;
     for (long i = row * size; i < (row + 1) * size; i++) squares += b->nodes[i] * b->nodes[i];
     return isfinite(squares);
+}
+
+static bool solve_row(const Batch *b, long row) {
+    send_problem(b, row);
+    /* Most plans touch no bound. With next to no barrier, such a plan takes one iteration in place of four. */
+    if (!b->half_spaces && is_clear_of_bounds(b, row)) {
+        long size = (b->horizon + 1) * (b->states + b->commands);
+        double last[size];
+        int iterations;
+        memcpy(last, b->nodes + row * size, sizeof last);
+        if (!step(b, row, 1e-12, 2)) return false;
+        b->get_statistic(b->config, b->solver, "qp_iter", &iterations);
+        if (iterations < 2 && is_clear_of_bounds(b, row)) return true;
+        memcpy(b->nodes + row * size, last, sizeof last);
+    }
+    return step(b, row, 1, 50); /* acados' defaults */
 }
 
 static bool is_within_half_spaces(const Batch *b, long row) {

@@ -66,7 +66,7 @@ class Binding:
 
 
 class _Batch(ctypes.Structure):
-    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 24))
+    _fields_ = (("sizes", ctypes.c_long * 6), ("addresses", ctypes.c_void_p * 28))
 
 
 class WheelBinding(Binding):
@@ -96,8 +96,17 @@ class WheelBinding(Binding):
         capsule = pointer("create_capsule")
         if status := function("create")(capsule):
             raise RuntimeError(f"acados could not create its solver: status {status}.")
-        parts = [capsule, *(pointer(f"get_nlp_{part}", capsule) for part in ("config", "dims", "in", "out"))]
-        for name in ("cost_model_set", "constraints_model_set", "out_set", "out_get"):
+        parts = [capsule]
+        for name in ("config", "dims", "in", "out", "opts", "solver"):
+            parts.append(pointer(f"get_nlp_{name}", capsule))
+        for name in (
+            "cost_model_set",
+            "constraints_model_set",
+            "out_set",
+            "out_get",
+            "solver_opts_set",
+            "get",
+        ):
             parts.append(getattr(self._acados, f"ocp_nlp_{name}"))
         parts += map(function, ("update_params", "solve"))
         held = np.full(
@@ -115,7 +124,7 @@ class WheelBinding(Binding):
             (rows, horizon, it.states.shape[1], commands, it.parameters.shape[1], half_spaces),
             tuple(addresses),
         )
-        batch.held, batch.statistics = held, (parts[1], pointer("get_nlp_solver", capsule))
+        batch.held, batch.statistics = held, (parts[1], parts[6])
         weakref.finalize(batch, _free, generated, capsule).atexit = False
         return batch
 

@@ -13,7 +13,7 @@ import filelock
 
 from saloc_torch.control.acados import generate
 from saloc_torch.control.acados.install import WITHOUT_ACADOS, Install, casadi_version, find_compiler
-from saloc_torch.control.vehicles import tracing
+from saloc_torch.control.vehicles import base, tracing
 from saloc_torch.errors import SalocError
 from saloc_torch.predictors.kernels.compiler import cache_root
 
@@ -22,7 +22,7 @@ SEAL = "seal.sha256"  # written last, so a folder without a matching one was nev
 
 def solver_folder(mpc: generate.Structure, install: Install) -> Path:
     """The folder of a compiled solver for this problem, built now if it is missing or damaged."""
-    files = *(Path(str(module.__file__)) for module in (tracing, generate)), generate.LOOP_SOURCE
+    files = *(Path(str(module.__file__)) for module in (tracing, base, generate)), generate.LOOP_SOURCE
     sources = [file.read_text(encoding="utf-8") for file in files]
     key = repr((mpc, install.fingerprint(), casadi_version(), platform.machine(), sources))
     folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:20]

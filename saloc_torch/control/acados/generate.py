@@ -20,6 +20,7 @@ import numpy as np
 
 from saloc_torch.control.acados.install import find_acados
 from saloc_torch.control.problem import MPCProblem
+from saloc_torch.control.vehicles.base import runge_kutta
 from saloc_torch.control.vehicles.tracing import Program
 
 MODEL_NAME = "saloc_mpc"
@@ -54,13 +55,15 @@ def describe(template: ModuleType, problem: Structure, folder: Path) -> Any:
     state, command = casadi.SX.sym("x", size), casadi.SX.sym("u", problem.commands)
     model = casadi.SX.sym("p", problem.dynamics.inputs - nodes)
     rows, bounds = casadi.SX.sym("rows", size, count), casadi.SX.sym("bounds", count)
-    slope = problem.dynamics(casadi.vertsplit(casadi.vertcat(state, command, model)), casadi)
+    held = casadi.vertsplit(casadi.vertcat(command, model))
+    following = runge_kutta(
+        lambda x: problem.dynamics([*x, *held], casadi), casadi.vertsplit(state), problem.step
+    )
 
     ocp = template.AcadosOcp()
     ocp.name = ocp.model.name = MODEL_NAME  # old releases name the library after one, new ones the other
     ocp.model.x, ocp.model.u, ocp.model.p = state, command, casadi.vertcat(model, casadi.vec(rows), bounds)
-    ocp.model.xdot = casadi.SX.sym("xdot", size)
-    ocp.model.f_expl_expr = casadi.vertcat(*slope)
+    ocp.model.disc_dyn_expr = casadi.cse(casadi.vertcat(*following))
     ocp.parameter_values = np.ones(ocp.model.p.numel())
 
     outputs = np.eye(nodes)
@@ -91,7 +94,7 @@ def describe(template: ModuleType, problem: Structure, folder: Path) -> Any:
     options.tf = problem.horizon * problem.step
     options.nlp_solver_type, options.hessian_approx = "SQP_RTI", "GAUSS_NEWTON"
     options.qp_solver = "FULL_CONDENSING_HPIPM"
-    options.integrator_type, options.sim_method_num_stages, options.sim_method_num_steps = "ERK", 4, 1
+    options.integrator_type = "DISCRETE"  # a step written out whole is twice as fast as acados' own RK4
     getattr(ocp, "code_gen_options", ocp).code_export_directory = str(folder)
     return ocp
 
