@@ -8,11 +8,13 @@ is the command less the hover command. States follow the model by one RK4 step p
 what a vehicle that turns is pulled towards, and `constraints` what is added for obstacles and limits.
 """
 
+import dataclasses
 import enum
 import functools
 import math
+import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import InitVar, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -23,7 +25,7 @@ from saloc_torch.control.namespace import namespace
 from saloc_torch.control.obstacles import Avoid, Obstacle, as_obstacles
 from saloc_torch.control.vehicles.base import POSITION, VELOCITY, Vehicle
 from saloc_torch.control.vehicles.checks import RK4_STABLE_STEP, check_vehicle
-from saloc_torch.control.vehicles.crazyflie import GRAVITY, PAPER_MAX_THRUST, PRESETS, DroneModel, Preset
+from saloc_torch.control.vehicles.crazyflie import GRAVITY, PAPER_MAX_THRUST, PRESETS, DroneModel
 from saloc_torch.control.vehicles.registry import make_vehicle
 from saloc_torch.core.arrays import Array
 from saloc_torch.errors import (
@@ -52,12 +54,36 @@ class _Unset(enum.Enum):
 UNSET: Any = _Unset.PRESET
 
 
+class _FromPreset:
+    """A field that follows the preset unless it is given.
+
+    `dataclasses.replace` reads each field that it was not given, and passes it on as if it had been. A None
+    that was filled in would then look like one that was given, so to that one reader the field is `UNSET`.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, problem: Any, owner: type) -> Any:
+        if problem is None:
+            return UNSET
+        values, reader = vars(problem), sys._getframe(1)
+        is_copied = reader.f_globals is vars(dataclasses) and reader.f_code.co_name.endswith("replace")
+        return UNSET if is_copied and self._name in values["unset"] else values[self._name]
+
+    def __set__(self, problem: Any, value: Any) -> None:
+        vars(problem)[self._name] = value
+
+
+def _from_preset() -> Any:
+    return _FromPreset()
+
+
 @dataclass(frozen=True)
 class MPCProblem:
     """The model, cost and bounds of the MPC. The defaults are the paper's.
 
-    What is not given follows the preset and the vehicle, through `dataclasses.replace` too. That function
-    cannot tell a None that it was given from one that it copied, so change the preset before giving None.
+    What is not given follows the preset and the vehicle, through `dataclasses.replace` too.
 
     >>> MPCProblem(preset="agile").max_tilt, MPCProblem(preset="agile", leash=None).leash
     (0.5, None)
@@ -68,22 +94,22 @@ class MPCProblem:
     """Number of steps, N."""
     step: float = 0.1
     """Length of a step in s."""
-    state_weights: tuple[float, ...] = UNSET
+    state_weights: tuple[float, ...] = _from_preset()
     """The diagonal of Q. Unless given, it follows the preset and the vehicle."""
-    command_weights: tuple[float, ...] = UNSET
+    command_weights: tuple[float, ...] = _from_preset()
     """The diagonal of R. Unless given, it follows the preset, the vehicle and the mass."""
-    max_tilt: float = UNSET
+    max_tilt: float = _from_preset()
     """Largest commanded roll and pitch in rad. Unless given, it follows the preset."""
     max_thrust: float = PAPER_MAX_THRUST
     """Largest thrust in N."""
     preset: Literal["paper", "agile"] = "paper"
     """The weights and tilt to start from: agile tracks several times closer, with more effort."""
-    change_weight: float = UNSET
+    change_weight: float = _from_preset()
     """The weight on a command's change since the last tick, which calms it. Unless given, the preset's."""
-    leash: float | None = UNSET
+    leash: float | None = _from_preset()
     """The furthest in m that the MPC is shown its reference. Hard weights need that, or they trade height
     for speed when the target is far. Unless given, the preset's."""
-    soften_at: float | None = UNSET
+    soften_at: float | None = _from_preset()
     """The noise on sightings, in m, at which the weights on commands are doubled. They grow with its square,
     so that a poor sensor does not shake the pursuer. Unless given, the preset's."""
     max_speed: float | None = None
@@ -104,10 +130,8 @@ class MPCProblem:
     """An `Avoid`, or a mapping of its fields: how far to keep from other bodies."""
     camera: Camera | None = field(default=None, metadata=OWN_SETTING)
     """A `Camera`, or a mapping of its fields, in whose image to keep the target."""
-    # What was filled in for the fields that were not given. `replace` hands it on, beside those same objects.
-    _filled: InitVar[Any] = None
 
-    def __post_init__(self, _filled: Any) -> None:
+    def __post_init__(self) -> None:
         check_count(MAX_HORIZON, horizon=self.horizon)
         check_positive(step=self.step)
         if self.preset not in PRESETS:
@@ -115,25 +139,22 @@ class MPCProblem:
         self._convert()
         if self.vehicle is not None:
             check_vehicle(self.vehicle, self.step)
-        values, copied = vars(self), _filled or {}
-        unset = [
-            name for name in PAPER._fields if values[name] is UNSET or values[name] is copied.get(name, UNSET)
-        ]
         states, commands = map(list, self.pursuer.weights(self.preset))
         if self.faces and "yaw" in self.pursuer.commands:
             commands[self.pursuer.commands.index("yaw")] = FACING_WEIGHT * states[0]
         preset = PRESETS[self.preset if isinstance(self.pursuer, DroneModel) else "paper"]
-        limits = (None if value is None else value + 0.0 for value in preset[2:])  # each a new object
-        filled = Preset(tuple(map(float, states)), tuple(map(float, commands)), *limits)  # type: ignore[arg-type]
-        values["_filled"] = {name: getattr(filled, name) for name in unset}
-        values.update(values["_filled"])
+        preset = preset._replace(
+            state_weights=tuple(map(float, states)), command_weights=tuple(map(float, commands))
+        )
+        filled = {name: value for name, value in preset._asdict().items() if vars(self)[name] is UNSET}
+        vars(self).update(filled, unset=frozenset(filled))
         _check(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        filled = state.get("_filled", PAPER)
-        if isinstance(filled, Preset):  # as releases stored it, for all six fields
-            filled = [name for name, value in filled._asdict().items() if state.get(name) == value]
-        vars(self).update(state, _filled={name: state[name] for name in filled})
+        vars(self).update(state)
+        if "unset" not in state:  # 0.1 stored what it would have filled in, for all six fields
+            filled = vars(self).pop("_filled", PAPER)._asdict().items()
+            vars(self)["unset"] = frozenset(name for name, value in filled if state.get(name) == value)
 
     def _convert(self) -> None:
         values = vars(self)
@@ -157,7 +178,7 @@ class MPCProblem:
     @property
     def unset(self) -> set[str]:
         """The fields that were not given, and so follow the preset and the vehicle."""
-        return set(vars(self)["_filled"])
+        return set(vars(self)["unset"])
 
     @functools.cached_property
     def pursuer(self) -> Vehicle:

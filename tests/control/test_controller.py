@@ -2,7 +2,7 @@
 
 import copy
 import pickle
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -235,6 +235,10 @@ def test_what_was_not_given_is_told_from_none_and_survives_a_copy():
         assert replace(copied(MPCProblem(max_tilt=0.5, preset="agile")), preset="paper").max_tilt == 0.5
         assert replace(copied(MPCProblem(preset="agile", leash=None)), max_speed=1).leash is None
     assert replace(MPCProblem(preset="agile"), preset="paper", max_tilt=0.5).max_tilt == 0.5
+    paper = MPCProblem()
+    changed = replace(paper, preset="agile", leash=None, max_tilt=paper.max_tilt)
+    assert (changed.leash, changed.max_tilt, changed.soften_at) == (None, paper.max_tilt, 0.015)
+    assert asdict(changed)["soften_at"] == 0.015
 
 
 def test_a_run_folder_and_the_radius_go_with_a_follow_that_is_assigned(tmp_path):
