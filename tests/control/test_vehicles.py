@@ -92,6 +92,16 @@ def test_a_tracker_compensates_a_robots_latency():
     assert state[:2] == pytest.approx((2, 0.5), abs=0.01)
 
 
+def test_a_simulation_steps_a_vehicle_by_its_own_step(tmp_path):
+    class Governed(Unicycle):
+        def step(self, state, command, dt):
+            *pose, speed = super().step(state, command, dt)
+            return [*pose, np.clip(speed, -0.2, 0.2)]
+
+    run = saloc_torch.run(method="hold", vehicle=Governed(), scenario="star", duration=2, out=tmp_path)
+    assert np.abs(run.tables["trace"]["pursuer_speed"]).max() == pytest.approx(0.2)
+
+
 @pytest.mark.slow
 def test_a_users_vehicle_runs_is_reported_and_repeats_from_its_settings(car, saloc, tmp_path):
     code, output, _ = saloc("run", "--vehicle", car, "--method", "imm", "--duration", 5, "--out", "first")

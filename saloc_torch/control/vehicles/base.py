@@ -76,7 +76,7 @@ class Vehicle:
         )
 
     def step(self, state: Scalars, command: Scalars, dt: float) -> list[Any]:
-        """The state `dt` seconds later."""
+        """The state `dt` seconds later. A simulation uses a subclass's own, and the MPC uses `dynamics`."""
         held = np.array(command, dtype=float)
         return [float(x) for x in runge_kutta(lambda x: self.dynamics(np.array(x, float), held), state, dt)]
 
@@ -86,7 +86,10 @@ class Vehicle:
         """`step` for a batch: states (R, n) and commands (R, m), as arrays or tensors, `dt` or (R,) later.
 
         `parameters` (R, p) stand in for its own, and a `push` (R, n) is added to the states' derivatives.
+        Arrays go through a subclass's own `step`, if it has one. Tensors follow `dynamics`.
         """
+        if type(self).step.__module__.partition(".")[0] != "saloc_torch" and isinstance(states, np.ndarray):
+            return self._step_each(states, commands, np.broadcast_to(dt, len(states)), parameters, push)
         given = [
             states,
             commands,
@@ -148,6 +151,18 @@ class Vehicle:
             self._traced("dynamics", slopes, nodes + count, "states"),
             self._traced("rest_command", lambda z: self._with(z[1:]).rest_command(), 1 + count, "commands"),
         )
+
+    def _step_each(
+        self, states: Array, commands: Array, dts: Array, parameters: Array | None, push: Array | None
+    ) -> Array:
+        own, later = self.parameter_values, np.full(states.shape, np.nan)
+        rows = np.broadcast_to(own if parameters is None else parameters, (len(states), len(own)))
+        commands = np.broadcast_to(commands, (len(states), len(self.commands)))
+        for row in np.flatnonzero(np.isfinite(states.sum(1) + commands.sum(1) + dts)):  # not yet ended
+            vehicle = self if tuple(rows[row]) == own else self._with(rows[row].tolist())
+            state, dt = states[row].tolist(), float(dts[row])
+            later[row] = vehicle.step(state, commands[row].tolist(), dt) if dt else state
+        return later if push is None else later + push * dts[:, None]
 
     def _with(self, parameters: Scalars) -> Self:
         """A copy whose parameters are these, unchecked."""

@@ -34,7 +34,7 @@ class Preset(NamedTuple):
 
 PRESETS = {
     "paper": Preset((20.0, 20.0, 20.0, 5.0, 5.0, 25.0, 0.0, 0.0, 0.0), (100.0, 100.0, 100.0, 100.0)),
-    # Found by the command in docs/tuning.md, but for change_weight, which is halved as that page explains.
+    # docs/tuning.md says how these were found.
     "agile": Preset(
         (20.0, 20.0, 2120.0, 0.354, 0.354, 17.7, 0.0, 0.0, 0.0),
         (0.25, 0.25, 1e4, 24.0),
