@@ -1,5 +1,8 @@
 """Where a pursuer waits for its target, and where one with a camera looks for it."""
 
+from dataclasses import dataclass
+from typing import NamedTuple
+
 import numpy as np
 
 from saloc_torch.control.namespace import wrapped
@@ -15,12 +18,22 @@ LEAST_ERROR = 0.2  # m, at the end of the horizon
 SPOTTING_TIME = 0.4  # seconds in view that make a guess e times less likely...
 LOOK_MEMORY = 2.5  # ...and seconds in which that is forgotten, since a target in view may be missed
 RELUCTANCE = 0.5  # to turn: a guess that is a radian away counts e to this power less
+CENTRING = 6.0  # a guess at the image's edge counts e to a quarter of this power less than one in its middle
+
+
+class LastSeen(NamedTuple):
+    """The forecast that was made from the newest sighting."""
+
+    time: float
+    reference: Array
+    radius: Array | None
 
 
 class Trail:
     """Guesses at where one lost target went: along its last forecast, and then on for a while."""
 
-    def __init__(self, time: float, reference: Array, radius: Array | None, problem: MPCProblem) -> None:
+    def __init__(self, seen: LastSeen, problem: MPCProblem) -> None:
+        time, reference, radius = seen
         self._time, self._last, self._times, self._reference = time, time, problem.times, reference
         way = float(np.linalg.norm(reference[-1, :3] - reference[0, :3]))
         error = max(LEAST_ERROR, way / 2 if radius is None else float(radius[-1]))
@@ -57,13 +70,49 @@ class Trail:
         apart = (wrapped(bearings - bearings[:, None]) / across) ** 2 + (
             (elevations - elevations[:, None]) / upright
         ) ** 2
-        together = np.exp(
-            -self._looked / SPOTTING_TIME - 6 * apart
-        )  # how much one image holds of each other guess
+        # How much an image that is centred on one guess holds of each other.
+        together = np.exp(-self._looked / SPOTTING_TIME - CENTRING * apart)
         turns = np.abs(wrapped(bearings - state[vehicle.states.index("yaw")]))
         weights = together[(together.sum(1) * np.exp(-RELUCTANCE * turns)).argmax()]
         motions = np.hstack((places, (self.places(time + problem.step) - places) / problem.step))
         return weights @ motions / weights.sum()
+
+
+@dataclass
+class Lookout:
+    """What one pursuer remembers of its target, and where it looks or waits for it."""
+
+    seen: LastSeen | None = None
+    age: float = 0.0
+    lowest: float = np.inf
+    """The target's least height, below which may be the floor."""
+    trail: Trail | None = None
+    post: Array | None = None
+    """The reference that holds it where it stopped."""
+
+    def note(self, now: LastSeen, age: float) -> None:
+        """Take the forecast of a target that is tracked. One whose age has not grown has a new sighting."""
+        if self.trail or self.seen is None or age <= self.age + 1e-6:
+            self.seen, self.lowest = now, min(self.lowest, now.reference[0, 2])
+        self.age, self.trail, self.post = age, None, None
+
+    def look(
+        self, now: LastSeen, state: Array, problem: MPCProblem, blockers: list[Bodies | None]
+    ) -> LastSeen | None:
+        """The forecast of where to look for a lost target; None once `camera.search_time` is over."""
+        assert problem.camera
+        seen = self.seen = self.seen or now
+        if now.time - seen.time > problem.camera.search_time:
+            return None
+        self.trail = self.trail or Trail(seen, problem)
+        motion = self.trail.likeliest(now.time, state, problem, blockers)
+        motion[2], motion[5] = max(motion[2], min(self.lowest, seen.reference[0, 2])), 0
+        return seen._replace(reference=motion + np.outer(problem.times, [*motion[3:], 0, 0, 0]))
+
+    def wait(self, state: Array, problem: MPCProblem) -> Array:
+        if self.post is None:
+            self.post = standing(problem.pursuer.in_space(state)[:3], problem.horizon)
+        return self.post
 
 
 class Search:
@@ -74,60 +123,32 @@ class Search:
     """
 
     def __init__(self, rows: int) -> None:
-        self._fresh: dict[int, tuple[float, Array, Array | None]] = {}
-        self._trails: dict[int, Trail] = {}
-        self._posts: dict[int, Array] = {}
-        self._lowest, self._ages = np.full(rows, np.inf), np.zeros(rows)
+        self._lookouts, self._any_waits = [Lookout() for _ in range(rows)], False
 
     def reset(self, rows: np.ndarray) -> None:
-        self._lowest[rows] = np.inf
         for row in np.flatnonzero(rows).tolist():
-            for kept in (self._fresh, self._trails, self._posts):
-                kept.pop(row, None)
+            self._lookouts[row] = Lookout()
 
     def aim(
         self, times: Array, states: Array, forecast: Forecast, problem: MPCProblem, *blockers: Bodies | None
     ) -> tuple[Forecast, np.ndarray | None]:
         """What to steer by; and for which rows, if not all, that is a target and no place to stay at."""
-        if not (problem.camera or self._posts or "waiting" in forecast.status):
+        if not (problem.camera or self._any_waits or "waiting" in forecast.status):
             return forecast, None
-        reference, status, seen = (
-            forecast.reference.copy(),
-            forecast.status.copy(),
-            forecast.status != "waiting",
-        )
-        radius = None if forecast.radius is None else forecast.radius.copy()
+        reference, status = forecast.reference.copy(), forecast.status.copy()
+        radius, is_target = None if forecast.radius is None else forecast.radius.copy(), status != "waiting"
         for row in np.flatnonzero(np.isfinite(states.sum(1))).tolist():
-            time, own_radius = times[row], None if radius is None else radius[row].copy()
-            if status[row] == "tracking" or (seen[row] and not problem.camera):
-                self._note(row, time, forecast.age[row], reference[row], own_radius)
-                continue
-            if seen[row] and problem.camera:
-                last_seen, path, last_radius = self._fresh.setdefault(
-                    row, (time, reference[row].copy(), own_radius)
-                )
-                if time - last_seen <= problem.camera.search_time:
-                    trail = self._trails[row] = self._trails.get(row) or Trail(
-                        last_seen, path, last_radius, problem
-                    )
-                    motion = trail.likeliest(
-                        time, states[row], problem, [each and each.of(row) for each in blockers]
-                    )
-                    motion[2], motion[5] = max(motion[2], min(self._lowest[row], path[0, 2])), 0
-                    reference[row], status[row] = motion, "searching"
-                    reference[row, :, :3] += np.outer(problem.times, motion[3:])
-                    if radius is not None:
-                        radius[row] = last_radius
-                    continue
-                status[row], seen[row] = "holding", False
-            here = standing(problem.pursuer.in_space(states[row])[:3], problem.horizon)
-            reference[row] = self._posts.setdefault(row, here)
-        return forecast._replace(reference=reference, radius=radius, status=status), seen
-
-    def _note(self, row: int, time: float, age: float, reference: Array, radius: Array | None) -> None:
-        """Keep the forecast from the newest sighting, and the least height, below which may be the floor."""
-        if self._trails.pop(row, None) or row not in self._fresh or age <= self._ages[row] + 1e-6:
-            self._fresh[row] = time, reference, radius
-            self._lowest[row] = min(self._lowest[row], reference[0, 2])
-        self._ages[row] = age
-        self._posts.pop(row, None)
+            lookout, state = self._lookouts[row], states[row]
+            now = LastSeen(times[row], reference[row].copy(), None if radius is None else radius[row].copy())
+            if not is_target[row]:
+                reference[row] = lookout.wait(state, problem)
+            elif status[row] == "tracking" or not problem.camera:
+                lookout.note(now, forecast.age[row])
+            elif guess := lookout.look(now, state, problem, [each and each.of(row) for each in blockers]):
+                reference[row], status[row] = guess.reference, "searching"
+                if radius is not None:
+                    radius[row] = guess.radius
+            else:
+                reference[row], status[row], is_target[row] = lookout.wait(state, problem), "holding", False
+        self._any_waits = any(each.post is not None for each in self._lookouts)
+        return forecast._replace(reference=reference, radius=radius, status=status), is_target
