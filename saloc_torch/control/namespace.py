@@ -15,9 +15,11 @@ def namespace(values: Values) -> Any:
     return sys.modules["torch"] if hasattr(values, "new_tensor") else np
 
 
-def like(values: Values, constants: np.ndarray) -> Values:
-    """The constants, as the same kind of thing as `values`."""
-    return values.new_tensor(constants) if hasattr(values, "new_tensor") else constants
+def like(values: Values, constants: Any) -> Values:
+    """The constants, as the same kind of thing as `values`. They go to a GPU without waiting for it."""
+    if (xp := namespace(values)) is np:
+        return constants
+    return xp.tensor(constants, dtype=values.dtype, device="cpu").to(values.device, non_blocking=True)
 
 
 def chosen(rows: Values, these: Values, others: Values) -> Values:

@@ -133,7 +133,7 @@ class Search:
         self, times: Array, states: Array, forecast: Forecast, problem: MPCProblem, *blockers: Bodies | None
     ) -> tuple[Forecast, np.ndarray | None]:
         """What to steer by; and for which rows, if not all, that is a target and no place to stay at."""
-        if not (problem.camera or self._any_waits or "waiting" in forecast.status):
+        if not (problem.camera or self._any_waits or "waiting" in forecast.status.tolist()):
             return forecast, None
         reference, status = forecast.reference.copy(), forecast.status.copy()
         radius, is_target = None if forecast.radius is None else forecast.radius.copy(), status != "waiting"

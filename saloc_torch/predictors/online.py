@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -66,6 +67,7 @@ class OnlineModule(nn.Module):
         super().__init__()
         self.dim = dim
         self.seed: PerStream = 0
+        self._set_sampling(self.sampling)
         self.ticks = 0
         self.stream_shape: tuple[int, ...] = ()
         self._kept: set[str] = set()
@@ -150,15 +152,18 @@ class OnlineModule(nn.Module):
         """
         if not (count := np.count_nonzero(mask)):
             return {}
-        before = [(module, module._streams()) for module in self._tree] if count == len(mask) > 1 else []
+        before = [(module, vars(module).copy()) for module in self._tree] if count == len(mask) > 1 else []
         try:
             with self.only(mask) as rows:
                 step(rows)
         except Exception as error:
             if count == 1:
                 return {int(mask.argmax()): error}
-            for module, streams in before:
-                module._hold(streams)
+            for module, earlier in before:
+                kept = {name: earlier[name] for name in module._kept & earlier.keys()}
+                module._hold(
+                    Streams(kept, {}, *itemgetter("ticks", "seed", "sampling", "stream_shape")(earlier))
+                )
             alone = np.eye(len(mask), dtype=bool)[mask]
             return {row: error for each in alone for row, error in self.attempt(step, each).items()}
         return {}

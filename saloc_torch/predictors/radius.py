@@ -6,7 +6,7 @@ from torch import Tensor
 
 from saloc_torch.core.arrays import Array
 from saloc_torch.errors import check_within
-from saloc_torch.predictors.clocks import PerStream, chosen, clipped, some, spread
+from saloc_torch.predictors.clocks import PerStream, chosen, clipped, differs, some, spread
 from saloc_torch.predictors.history import aged, filled, pushed
 from saloc_torch.predictors.kernels.kernel import Kernel
 from saloc_torch.predictors.online import TINY, OnlineModule
@@ -75,7 +75,8 @@ class ConformalRadius(OnlineModule):
         # An interpolated tick has seen the next sample. The last sample's forecast and bound are in use.
         if some(stale := (self.ticks > 0) & (self.sampling.span == 0)):
             forecast = chosen(stale, aged(self.issued[:, -1], self.stride), forecast)
-        interval = clipped(np.rint(self.sampling.interval).astype(int), 1, self.reach)
+        interval = clipped(self.sampling.interval, 1, self.reach)
+        interval = np.rint(interval).astype(int) if differs(interval) else round(interval)
         noise_per_scatter = NOISE_WEIGHT * self.noise_ratios[interval - 1]
         # Conformal prediction's n / (n + 1) for few checks: forecasts that overlap count as one.
         allowed = self.allowed * self.ticks / (self.ticks + self.delay)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -213,7 +214,7 @@ class Forecaster:
             if streams[row].opening:
                 self._open(row, own[0].position)
             state["time"][row] = own[-1].time
-        contexts, is_read = None, any(module.reads_context for module in predictor._tree)
+        contexts, is_read = None, any(map(attrgetter("reads_context"), predictor._tree))
         if is_read and pursuers is not None and not all(map(math.isnan, pursuers[:, 0].tolist())):
             contexts = pursuers.copy()
             contexts[:, :3] -= self.sensing.offset + state["shift"]

@@ -1,5 +1,6 @@
 """The closed loop for a batch of targets, with gradients: predictor, controller and plant."""
 
+import contextlib
 import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -43,7 +44,7 @@ class Pursuit(NamedTuple):
 
 
 class Rollout:
-    """Pursuers steered by a run's controller, with its MPC solved to convergence so that gradients pass.
+    """Pursuers steered by a run's controller, on a `DifferentiableMPC` so that gradients pass.
 
     Each call to `follow` or `chase` carries on where the last ended. After one, `truth` holds the targets'
     positions and velocities (streams, ticks, 6), and `regret` (streams,) is that so far, up to a horizon ago.
@@ -134,7 +135,7 @@ class Rollout:
         scripts = [_script(scenario, seed, problem) for scenario, seed in zip(scenarios, seeds, strict=True)]
         starts = np.array([problem.pursuer.at_rest(script.start + script.offset) for script in scripts])
         rollout = cls(predictor, mpc, predictor._anchor.new_tensor(starts), **options)
-        rollout._quarry = _Quarry(scripts, seeds, noise, problem, options["solver"], rollout.state)
+        rollout._quarry = _Quarry(scripts, seeds, noise, problem, options["solver"], rollout.state, mpc.steps)
         rollout._controller.noise = np.full(len(scripts), noise)
         return rollout
 
@@ -185,7 +186,8 @@ class Rollout:
 
     def _pursue(self, look: Look, count: int) -> Pursuit:
         problem, failures = self.mpc.problem, self._controller.failures.to(self.state.device)
-        with torch.autocast(self.state.device.type, enabled=False):
+        fleeing = self._quarry.mpc._unchanging() if self._quarry else contextlib.nullcontext()
+        with torch.autocast(self.state.device.type, enabled=False), self.mpc._unchanging(), fleeing:
             ticks = [self._tick(look, tick) for tick in range(count)]
             states, commands, forecasts, self.truth = (
                 torch.stack(part, 1) for part in zip(*ticks, strict=True)
@@ -279,7 +281,10 @@ class _Quarry:
         problem: MPCProblem,
         solver: str,
         like: Tensor,
+        steps: int | None,
     ) -> None:
+        flown = problem.for_target()
+        self.mpc = DifferentiableMPC(flown, steps=steps).to(like)
         motions: list[Any] = [script.motion for script in scripts]
         self._fleeing = {row: each for row, each in enumerate(motions) if type(each) is scenarios.Adversarial}
         others = [None if row in self._fleeing else script for row, script in enumerate(scripts)]
@@ -292,10 +297,10 @@ class _Quarry:
         for row, seed in enumerate(seeds):
             self._sensors.restart(row, seed)
         if self._fleeing:
-            flown, starts = problem.for_target(), np.array([scripts[row].start for row in self._fleeing])
+            starts = np.array([scripts[row].start for row in self._fleeing])
             self._rows = torch.tensor(list(self._fleeing), device=like.device)
             self._drones = like.new_tensor(np.pad(starts, ((0, 0), (0, 6))))
-            self._controller = Controller(flown, len(starts), DifferentiableMPC(flown).to(like))
+            self._controller = Controller(flown, len(starts), self.mpc)
             self._stepped = _stepping(flown.model, TICK, like)
             self._leads = like.new_tensor(flown.step * np.arange(flown.horizon + 1))
 

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -158,3 +160,57 @@ def test_a_motor_lag_is_a_first_order_filter_on_the_thrust_alone():
     climbs, kept = commands[..., 3].numpy(force=True) / 0.028 - 9.81, np.exp(-0.02 / 0.05)
     expected = np.stack((climbs[0], lfilter([1 - kept], [1, -kept], climbs[1])))
     np.testing.assert_allclose(states[..., 5].diff().numpy(force=True) / 0.02, expected[:, :-1], atol=1e-5)
+
+
+CONSTRAINED = MPCProblem(
+    preset="agile",
+    follow={"distance": 0.8, "keep_away": 0.6, "face": True},
+    obstacles=[{"at": [0.4, 0.3], "radius": 0.2}],
+    max_speed=1.0,
+)
+
+
+@pytest.mark.parametrize("problem", [MPCProblem(), CONSTRAINED], ids=["paper", "constrained"])
+def test_a_few_fixed_steps_fly_and_differentiate_as_the_converged_mpc_does(problem):
+    found = []
+    for steps in (None, 3):
+        model = saloc_torch.make_predictor(BANK).double().requires_grad_()
+        mpc = DifferentiableMPC(problem, steps=steps).double().requires_grad_()
+        pursuit = Rollout.on(["star", "adversarial"], model, mpc, regret=False).chase(0.3)
+        gradients = torch.autograd.grad(pursuit.costs.mean(), (model.log_eta, mpc.command_weights, mpc.mass))
+        found.append((pursuit.states[..., :3].detach(), gradients))
+    (converged, exact), (stepped, near) = found
+    assert (stepped - converged).abs().max() < 1e-3
+    assert all((b - a).norm() < 0.01 * a.norm() for a, b in zip(exact, near, strict=True))
+
+
+class WaitingCopies(torch.overrides.TorchFunctionMode):
+    """Lists the calls that would copy from the host to a GPU, and wait for that."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        result, name = function(*args, **(kwargs or {})), function.__name__
+        is_copy = name in ("tensor", "new_tensor", "as_tensor") or (name == "to" and args[0].is_cpu)
+        if is_copy and result.is_meta and not (kwargs or {}).get("non_blocking"):
+            # The test's MPC stays on the host, where its parameters can be read.
+            self.calls += [] if name == "to" and args[0].requires_grad else [name]
+        return result
+
+
+@pytest.mark.parametrize("problem", [MPCProblem(), CONSTRAINED], ids=["paper", "constrained"])
+def test_with_fixed_steps_a_tick_and_its_gradient_wait_for_no_device(problem, monkeypatch):
+    """On the meta device, to read a tensor raises."""
+    monkeypatch.setattr(torch, "autocast", lambda *_, **__: contextlib.nullcontext())  # which it lacks
+    model = saloc_torch.make_predictor(BANK, coverage=0.9).to("meta").requires_grad_()
+    mpc, seen = DifferentiableMPC(problem, steps=1).requires_grad_(), torch.zeros(2, 6, device="meta")
+    rollout = Rollout(model, mpc, torch.zeros(2, 9, device="meta"), latency=[0, 0.02], compensate=0.02)
+    with mpc._unchanging():
+        rollout._tick(lambda *_: (seen[:, :3], seen), 0)
+        with WaitingCopies() as copies:
+            command = rollout._tick(lambda *_: (seen[:, :3], seen), 1)[1]
+            (gradient,) = torch.autograd.grad(command.sum(), model.log_eta)
+    assert gradient.is_meta
+    assert copies.calls == []

@@ -20,14 +20,19 @@ def times(matrix: Tensor, vector: Tensor) -> Tensor:
 
 
 def solve_box_qp(
-    hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, side: Tensor
+    hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, side: Tensor, rounds: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """Minimise ½x'Hx + g'x over low ≤ x ≤ high, for a positive definite H, by principal pivoting.
 
     `side` (B, n) guesses where each variable ends: −1 at its lower bound, 1 at its upper, 0 between.
     Returns x and the true sides. A row that cannot be solved is NaN.
+    With `rounds`, it pivots that many times and reads no tensor; x is then within bounds, if not the best.
     """
     x, better = _pivot(hessian, gradient, low, high, side)
+    if rounds:
+        for _ in range(rounds - 1):
+            x, better = _pivot(hessian, gradient, low, high, better)
+        return x, better
     if torch.equal(better, side):
         return x, side
     for _ in range(BLOCK_ROUNDS):
@@ -86,7 +91,14 @@ def _minimum(hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, side:
 
 
 def solve_soft_qp(
-    hessian: Tensor, gradient: Tensor, low: Tensor, high: Tensor, side: Tensor, rows: Tensor, spare: Tensor
+    hessian: Tensor,
+    gradient: Tensor,
+    low: Tensor,
+    high: Tensor,
+    side: Tensor,
+    rows: Tensor,
+    spare: Tensor,
+    rounds: int | None = None,
 ) -> tuple[Tensor, Tensor]:
     """As `solve_box_qp`, with ½|min(0, spare + rows·x)|² added, for rows (B, k, n) and spare (B, k).
 
@@ -100,5 +112,6 @@ def solve_soft_qp(
         torch.cat((low, torch.zeros_like(spare)), dim=1),
         torch.cat((high, torch.full_like(spare, torch.inf)), dim=1),
         torch.cat((side, spare.sign().clamp(max=0)), dim=1),
+        rounds,
     )
     return x[:, :size], side[:, :size]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from saloc_torch.control.constraints import Surroundings
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC, Plan
-from saloc_torch.control.namespace import chosen
+from saloc_torch.control.namespace import chosen, like
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.core.arrays import Array
 from saloc_torch.core.sightings import TICK
@@ -16,7 +16,7 @@ from saloc_torch.errors import SalocError
 
 
 class ConvergedMPC:
-    """As `RealTimeMPC`, but on tensors and solved to convergence, so that its commands have gradients."""
+    """As `RealTimeMPC`, but on tensors, so that its commands have gradients."""
 
     def __init__(self, mpc: DifferentiableMPC, rows: int) -> None:
         self._mpc, self.problem = mpc, mpc.problem
@@ -41,7 +41,7 @@ class ConvergedMPC:
                 "A DifferentiableMPC has the problem's own bounds, and needs a command at least once a step."
             )
         problem, guess = self.problem, None if self._plan is None else self._plan.commands
-        self._rest = states.new_tensor(problem.pursuer.rest_command()).expand(len(states), -1)
+        self._rest = like(states, problem.pursuer.rest_command()).expand(len(states), -1)
         last, softening = (
             self._rest if self._last is None else self._last,
             problem.softening(self.noise.round(3)),
@@ -50,7 +50,8 @@ class ConvergedMPC:
         plan, violation = self._mpc.solve_among(states, reference, around, guess, last, factors)
         commands = chosen(active, chosen(plan.converged, plan.commands[:, 0], self._rest), self._rest)
         self._failed = chosen(active, ~plan.converged, False)
-        self.failures, self.violation = self.failures.to(states.device) + self._failed, violation.nan_to_num()
+        self.failures = self.failures.to(states.device, non_blocking=True) + self._failed
+        self.violation = violation.nan_to_num()
         self._plan, self._last = Plan(*(part.detach() for part in plan)), chosen(active, commands, last)
         return commands
 

@@ -7,14 +7,16 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from saloc_torch.control.differentiable.box_qp import restricted, times
-from saloc_torch.control.differentiable.newton import minimise
+from saloc_torch.control.differentiable.newton import improve, minimise
 from saloc_torch.control.differentiable.penalty import Penalty, by_row, with_rows
 from saloc_torch.control.differentiable.shooting import Shooting, costates
 from saloc_torch.control.differentiable.step_map import step_map, stepped
+from saloc_torch.control.namespace import chosen, like
 from saloc_torch.control.vehicles.tracing import Program
 
 # Newton's method squares the error at each step, so what is left after a step this small is rounding.
 TOLERANCES = {torch.float32: 3e-4, torch.float64: 1e-7}
+COLD_START = 10  # times the steps, for a solve with no guess
 
 
 class Solve(torch.autograd.Function):
@@ -32,16 +34,18 @@ class Solve(torch.autograd.Function):
         mpc: Any,
         *parts: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        low, high = (state.new_tensor(bound).repeat(mpc.problem.horizon) for bound in mpc.problem.bounds)
+        low, high = (like(state, bound).repeat(mpc.problem.horizon) for bound in mpc.problem.bounds)
         ctx.dynamics, ctx.dt = mpc.problem.pursuer.equations[0], mpc.problem.step
-        step = step_map(ctx.dynamics, tuple(model.tolist()), ctx.dt, state.dtype, state.device)
+        step = step_map(ctx.dynamics, mpc._model or tuple(model.tolist()), ctx.dt, state.dtype, state.device)
         regions = with_rows(regions, [part.detach() for part in parts])
         ctx.problem = problem = Shooting(
             step, state.detach(), wanted.detach(), weights.detach(), low, high, regions
         )
-        nodes, converged = minimise(
-            problem, guess, mpc.tolerance or TOLERANCES[state.dtype], mpc.max_iterations
-        )
+        if mpc.steps:
+            nodes, converged = improve(problem, guess, mpc.steps * (1 if guess is not None else COLD_START))
+        else:
+            tolerance = mpc.tolerance or TOLERANCES[state.dtype]
+            nodes, converged = minimise(problem, guess, tolerance, mpc.max_iterations)
         nodes = nodes.masked_fill(problem.cost(nodes).isfinite().logical_not()[:, None, None], torch.nan)
         ctx.save_for_backward(nodes, converged, model)
         ctx.mark_non_differentiable(converged)
@@ -51,7 +55,7 @@ class Solve(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, pull: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
         nodes, solved, model = ctx.saved_tensors
-        problem, nodes, pull = ctx.problem.rows(solved), nodes[solved], pull[solved]
+        problem = ctx.problem
         local = problem.expand(nodes)
         # How the plan and its costates would shift if `pull` were added to the cost's slopes.
         free = problem.free(problem.commands(nodes), local.gradient)
@@ -61,20 +65,20 @@ class Solve(torch.autograd.Function):
         shift = shift.view_as(nodes)
         costate_shift = costates(local.jacobians, pull + times(local.curvatures, shift))
 
-        def all_rows(part: Tensor) -> Tensor:
-            return part.new_zeros(len(solved), *part.shape[1:]).index_put_((solved,), part)
+        def if_solved(part: Tensor) -> Tensor:
+            return chosen(solved, part, 0.0)
 
         by_model = None
         if ctx.needs_input_grad[3]:
             stages = (nodes[:, :-1], shift[:, :-1], local.costates[:, 1:], costate_shift[:, 1:])
-            by_model = _model_gradient(ctx.dynamics, model, ctx.dt, *stages)
+            by_model = _model_gradient(ctx.dynamics, model, ctx.dt, *map(if_solved, stages))
         by_wanted, by_weights = -problem.weights * shift, (nodes - problem.wanted) * shift
         by_regions = _region_gradients(problem, nodes, shift) if any(ctx.needs_input_grad[7:]) else None
         return (
-            *map(all_rows, (costate_shift[:, 0], by_wanted, by_weights)),
+            *map(if_solved, (costate_shift[:, 0], by_wanted, by_weights)),
             by_model,
             *[None] * 3,
-            *(map(all_rows, by_regions) if by_regions else [None] * len(by_row(problem.regions))),
+            *(map(if_solved, by_regions) if by_regions else [None] * len(by_row(problem.regions))),
         )
 
 

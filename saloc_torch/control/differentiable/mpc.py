@@ -1,7 +1,9 @@
 """The MPC as a batched, differentiable torch module."""
 
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +15,7 @@ from saloc_torch.control.differentiable.implicit import TOLERANCES, Solve
 from saloc_torch.control.differentiable.penalty import by_row
 from saloc_torch.control.differentiable.shooting import node_weights
 from saloc_torch.control.goal import Goal
+from saloc_torch.control.namespace import like
 from saloc_torch.control.obstacles import Bodies
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.regions import violation
@@ -52,17 +55,30 @@ class DifferentiableMPC(nn.Module):
         problem: the model, cost and bounds; the paper's by default.
         tolerance: the change in every command below which the iteration ends; by default it suits the dtype.
         max_iterations: the most Newton steps.
+        steps: if given, each solve is this many Gauss-Newton steps from its guess, as a flown MPC takes one.
+            It does not ask whether it has converged, so a `Rollout`'s tick never waits for a GPU. Gradients
+            are those of the best plan, as if this were it.
     """
 
+    steps: int | None = None
+    _model: tuple[float, ...] | None = None
+
     def __init__(
-        self, problem: MPCProblem | None = None, *, tolerance: float | None = None, max_iterations: int = 100
+        self,
+        problem: MPCProblem | None = None,
+        *,
+        tolerance: float | None = None,
+        max_iterations: int = 100,
+        steps: int | None = None,
     ) -> None:
         check_count(MAX_ITERATIONS, max_iterations=max_iterations)
         if tolerance is not None:
             check_positive(tolerance=tolerance)
+        if steps is not None:
+            check_count(MAX_ITERATIONS, steps=steps)
         super().__init__()
         self.problem = problem = problem or MPCProblem()
-        self.tolerance, self.max_iterations = tolerance, max_iterations
+        self.tolerance, self.max_iterations, self.steps = tolerance, max_iterations, steps
         self.state_weights = _frozen(problem.state_weights)
         self.command_weights = _frozen(problem.command_weights)
         if problem.change_weight:
@@ -141,6 +157,20 @@ class DifferentiableMPC(nn.Module):
         with torch.no_grad():
             return plan, violation(regions, plan.states.to(breach), breach).to(state)
 
+    @contextlib.contextmanager
+    def _unchanging(self) -> Iterator[None]:
+        """For many solves in a row, read and check the parameters once."""
+        self._check_parameters()
+        self._model = tuple(self._vehicle_parameters().tolist())
+        try:
+            yield
+        finally:
+            self._model = None
+
+    def _vehicle_parameters(self) -> Tensor:
+        parts = [getattr(self, name).flatten() for name in self.problem.pursuer.named_parameters]
+        return torch.cat((self.state_weights.new_zeros(0), *parts))
+
     def _solve(
         self,
         state: Tensor,
@@ -161,18 +191,17 @@ class DifferentiableMPC(nn.Module):
             return (
                 weights
                 if factors is None or factor is None
-                else weights * state.new_tensor(factors[factor])[:, None]
+                else weights * like(state, factors[factor])[:, None]
             )
 
-        parameters = [getattr(self, name).flatten().to(state) for name in problem.pursuer.named_parameters]
-        model = torch.cat((state.new_zeros(0), *parameters))
+        model = self._vehicle_parameters().to(state)
         weights = node_weights(
             rows(self.state_weights), rows(self.command_weights, 0), problem.horizon, problem.step
         )
         rest = torch.stack(rest_command([state.new_zeros(()), *model], torch))
         # Planning from the origin keeps float32 accurate far from it, where the model is the same everywhere.
         movable = [i < problem.pursuer.dim and not dynamics.reads(i) for i in range(size + len(rest))]
-        origin = (pad(state.detach(), (0, len(rest))) * state.new_tensor(movable)).unsqueeze(-2)
+        origin = (pad(state.detach(), (0, len(rest))) * like(state, movable)).unsqueeze(-2)
         wanted = self._goal(state, reference, around) + pad(rest, (size, 0))
         regions, wanted, breach = limits(self._constraints, state, wanted, around)
         if last is not None and problem.change_weight:
@@ -193,7 +222,7 @@ class DifferentiableMPC(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The wanted nodes and weights of one square that equals theirs plus the change of command's."""
         problem, first = self.problem, (len(self.problem.state_weights), 0, 0, self.problem.horizon)
-        units = last.new_tensor(problem.pursuer.command_units())
+        units = like(last, problem.pursuer.command_units())
         pull = pad((2 * problem.step * change_weight / units.square()).unsqueeze(-2), first)
         share = pull / (weights + pull).clamp(min=1e-12)
         return wanted + share * (pad(last.unsqueeze(-2), first) - wanted), weights + pull
@@ -219,7 +248,12 @@ class DifferentiableMPC(nn.Module):
                     "The MPC's inputs must be all float32 or all float64, on one device; "
                     f"its {name} is {tensor.dtype} on {tensor.device}."
                 )
-        names = ["command_weights", *(("mass", "attitude_lag") if isinstance(vehicle, DroneModel) else ())]
+        if self._model is None:
+            self._check_parameters()
+
+    def _check_parameters(self) -> None:
+        is_drone = isinstance(self.problem.pursuer, DroneModel)
+        names = ["command_weights", *(("mass", "attitude_lag") if is_drone else ())]
         positive = torch.cat([getattr(self, name).flatten() for name in names])
         if not ((positive > 0).all() & (self.state_weights >= 0).all()):
             raise SalocError(

@@ -7,12 +7,15 @@ from torch import Tensor
 
 from saloc_torch.control.differentiable.box_qp import restricted, solve_box_qp, solve_soft_qp
 from saloc_torch.control.differentiable.shooting import Shooting
+from saloc_torch.control.namespace import like
 
 HALVINGS = 20
 SUFFICIENT_DECREASE = 1e-4
 LEAST_CURVATURE = 1e-6  # as a share of the largest
 # Newton's method crawls along stiff constraints from afar, so a cold start first meets them at these scales.
 SOFTER, SOFTER_TOLERANCE, SOFTER_ITERATIONS = (0.01, 0.04, 0.2), 1e-3, 10
+# Where the work must be fixed: the pivots for each step, and the shares of it that are tried at once.
+PIVOTS, LENGTHS = 4, (1.0, 0.5, 0.25, 0.06, 0.01)
 
 
 def minimise(
@@ -26,6 +29,20 @@ def minimise(
             )
             guess = problem.commands(_iterate(softer, guess, SOFTER_TOLERANCE, SOFTER_ITERATIONS)[0])
     return _iterate(problem, guess, tolerance, max_iterations)
+
+
+def improve(problem: Shooting, guess: Tensor | None, steps: int) -> tuple[Tensor, Tensor]:
+    """The plans after so many Gauss-Newton steps, and which are finite. No tensor is read."""
+    start = problem.commands(problem.wanted) if guess is None else guess
+    commands, rows = start.clamp(problem.low, problem.high), torch.arange(len(start), device=start.device)
+    nodes, lengths = problem.simulate(commands), like(start, LENGTHS).view(-1, 1, 1)
+    copies = problem.rows(rows.repeat(len(LENGTHS)))
+    for _ in range(steps):
+        goal, _ = _newton_goal(problem, nodes, exact=False, rounds=PIVOTS)
+        trials = copies.simulate(problem.commands(nodes).lerp(goal, lengths).flatten(0, 1))
+        best = copies.cost(trials).view(len(LENGTHS), -1).argmin(0)
+        nodes = trials[best * len(rows) + rows]
+    return nodes, problem.cost(nodes).isfinite()
 
 
 def _iterate(
@@ -50,20 +67,23 @@ def _iterate(
     return plans, converged
 
 
-def _newton_goal(problem: Shooting, nodes: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+def _newton_goal(
+    problem: Shooting, nodes: Tensor, exact: bool, rounds: int | None = None
+) -> tuple[Tensor, Tensor]:
     """The commands that minimise the cost's expansion, and its gradient."""
     commands, local = problem.commands(nodes), problem.expand(nodes, exact)
     free = problem.free(commands, local.gradient)
-    hessian = _convex(restricted(local.hessian, free))
+    hessian = restricted(local.hessian, free)
+    hessian = hessian if rounds else _convex(hessian)
     low, high = problem.low - commands, problem.high - commands
     box = hessian, local.gradient * free, low, high, torch.zeros_like(low)
     if penalty := local.penalty:
         # Constraints that are pressed on are in the expansion already. The step must heed the others too.
         rows = penalty.rows @ local.sensitivities[:, :, : problem.state.shape[1]]
         rows = (rows * (penalty.spare >= 0).unsqueeze(-1)).flatten(1, 2) * free.unsqueeze(1)
-        change, side = solve_soft_qp(*box, rows, penalty.spare.abs().flatten(1))
+        change, side = solve_soft_qp(*box, rows, penalty.spare.abs().flatten(1), rounds)
     else:
-        change, side = solve_box_qp(*box)
+        change, side = solve_box_qp(*box, rounds)
     # A saturated command must equal its bound to the last bit, for `free` to see it.
     goal = torch.where(side == 0, commands + change, torch.where(side < 0, problem.low, problem.high))
     return goal.clamp(problem.low, problem.high), local.gradient

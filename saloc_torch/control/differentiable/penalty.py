@@ -35,7 +35,7 @@ class Penalty:
             for region, own in zip(
                 self._regions, torch.split(forces[..., :count], self._counts, 2), strict=True
             ):
-                if own.any():
+                if not own.is_cpu or own.any():  # to ask a GPU would wait for it
                     total = total + _curvature(region, self._states, own)
         return total
 

@@ -1,8 +1,8 @@
 """A module's tick as one call into C, for a CPU stream that needs no gradient."""
 
-import ctypes
 import functools
 import re
+import struct
 from collections.abc import Mapping, Sequence
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
@@ -15,12 +15,11 @@ from saloc_torch.predictors.kernels.compiler import compiled, source
 from saloc_torch.predictors.online import OnlineModule
 
 REALS = {torch.float32: "float", torch.float64: "double"}
-SCALARS = {"int64_t": ctypes.c_int64, "double": ctypes.c_double}
 ARGUMENT = re.compile(r"(int64_t|double|real) (\w+)((?:\[\w+\])*)")
 RESULT = "next_"
 LAYOUT, NEEDS_GRADIENT = attrgetter("shape", "dtype", "is_cpu"), attrgetter("requires_grad")
 BY_STREAM = """
-int by_stream(int64_t count, const double scalars[][count], void **arrays, const int64_t *strides) {
+int by_stream(int count, const double scalars[][count], void **arrays, const int64_t *strides) {
     EACH(s, count) if (tick(ARGUMENTS)) return 1;
     return 0;
 }
@@ -38,9 +37,8 @@ class Argument(NamedTuple):
 class Call(NamedTuple):
     """What is the same in all calls on tensors of one layout."""
 
-    function: Any
     by_stream: Any
-    strides: Any
+    strides: bytes
     """Bytes from one stream to the next, for each array; 0 for one that they share."""
     stacked: bool
     sizes: dict[str, int]
@@ -71,6 +69,10 @@ class Kernel:
         scalars = [f"scalars[{index}][s]" for index in range(len(self._scalars))]
         arrays = [f"arrays[{index}] + s * strides[{index}]" for index in range(len(found) - len(scalars))]
         self._loop = BY_STREAM.replace("ARGUMENTS", ", ".join(scalars + arrays))
+        # Arguments cross as packed bytes, since ctypes takes longer to convert them than most ticks to run.
+        self._pack_scalars, self._pack_pointers = (
+            struct.Struct(code * len(each)).pack for code, each in (("d", scalars), ("P", arrays))
+        )
         self._planned = functools.lru_cache(32)(self._plan)
 
     def took_tick(self, module: OnlineModule, **given: Any) -> bool:
@@ -85,18 +87,18 @@ class Kernel:
         known.update(call.sizes)
         results = {name: torch.empty_like(model) for name, model in call.results.items()}
         dense = [*map(Tensor.contiguous, arrays), *results.values()]
-        scalars, pointers = self._pick_scalars(known), map(Tensor.data_ptr, dense)
+        scalars, pointers = self._pick_scalars(known), self._pack_pointers(*map(Tensor.data_ptr, dense))
         if call.stacked or np.ndarray in map(type, scalars):
-            table = np.empty((len(scalars), streams := call.sizes["streams"]))
+            table = np.empty((len(scalars), calls := call.sizes["streams"]))
             for row, value in zip(table, self._pick_scalars(known | {"streams": 1}), strict=True):
                 row[:] = value
-            addresses = (ctypes.c_void_p * len(dense))(*pointers)
-            declined = call.by_stream(streams, table.ctypes.data, addresses, call.strides)
+            packed = table.tobytes()
         else:
-            declined = call.function(*scalars, *pointers)
-        if not declined:
-            module.keep(**results)
-        return not declined
+            calls, packed = 1, self._pack_scalars(*scalars)
+        if call.by_stream(calls, packed, pointers, call.strides):
+            return False
+        module.keep(**results)
+        return True
 
     def _plan(self, layouts: tuple[Layout, ...]) -> Call | None:
         """C checks no bounds, so tensors that do not fit the signature are left to torch, which does."""
@@ -114,16 +116,12 @@ class Kernel:
         library = real in REALS and compiled(self._name, (("REAL", REALS[real]), *macros.items()), self._loop)
         if not library:
             return None
-        function, by_stream = library.tick, library.by_stream
-        by_stream.argtypes = [ctypes.c_int64, *[ctypes.c_void_p] * 3]
-        pointers = [ctypes.c_void_p] * (len(self._arrays) + len(self._results))
-        function.argtypes = [SCALARS[each.kind] for each in self._scalars] + pointers
         results = {
             name.removeprefix(RESULT): torch.empty([sizes[size] for size in names], dtype=real, device="cpu")
             for _, name, names in self._results
         }
         strides += [result[0].numel() * real.itemsize for result in results.values()]
-        return Call(function, by_stream, (ctypes.c_int64 * len(strides))(*strides), stacked, sizes, results)
+        return Call(library.by_stream, np.array(strides, np.int64).tobytes(), stacked, sizes, results)
 
 
 def _untraced(tensors: Sequence[Tensor]) -> bool:

@@ -6,7 +6,6 @@ from typing import Unpack
 
 import numpy as np
 import torch
-from scipy.interpolate import make_interp_spline
 from torch import Tensor
 from torch.nn import functional
 
@@ -37,6 +36,8 @@ class PretrainedExpert(Predictor):
     leads: Tensor
 
     def __init__(self, *, weights: str | Path = SHIPPED, **common: Unpack[Common]) -> None:
+        from scipy.interpolate import make_interp_spline  # slow to load
+
         super().__init__(**common)
         if self.dim > 3:
             raise SalocError(f"The pretrained network knows up to 3 coordinates, not dim={self.dim}.")
