@@ -82,7 +82,7 @@ class Forecast(NamedTuple):
         status: Any = "tracking",
     ) -> "Forecast":
         """The forecast from now on, of positions (horizon + 1, 3) that began `age` seconds ago."""
-        if (steps := np.asarray(age) / step).max() >= 1e-6:
+        if np.count_nonzero((steps := np.asarray(age) / step) >= 1e-6):
             radius = None if radius is None else _widened(radius, path, steps)
             pool = pool and pool._replace(paths=_advanced(pool.paths, steps[..., None]))
             path = _advanced(path, steps)

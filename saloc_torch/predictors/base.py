@@ -341,4 +341,4 @@ def _autocasting() -> str | None:
 
 def _like(values: Tensor, model: Tensor) -> Tensor:
     """`values`, which may be an array or a list, in the precision of `model` and on its device."""
-    return values.to(model) if isinstance(values, Tensor) else model.new_tensor(values)
+    return values.to(model.device, model.dtype) if isinstance(values, Tensor) else model.new_tensor(values)

@@ -135,7 +135,7 @@ class OnlineModule(nn.Module):
 
         It gives their index, for use on inputs. If its body raises, the streams stay as they were.
         """
-        if not differs(mask) or mask.all():
+        if not differs(mask) or np.count_nonzero(mask) == len(mask):
             return ALL_STREAMS
         return self._narrowed(mask, parts or self._tree)
 

@@ -61,10 +61,9 @@ class Kernel:
         self._constants = {key: constants[key] for key in named if isinstance(constants[key], int | float)}
         signature = code.partition("int tick(")[2].partition(")")[0]
         found = [Argument(k, n, re.findall(r"\w+", sizes)) for k, n, sizes in ARGUMENT.findall(signature)]
-        self._scalars = [each for each in found if not each.sizes]
+        self._scalars = [each.name for each in found if not each.sizes]
         self._results = [each for each in found if each.name.startswith(RESULT)]
         self._arrays = found[len(self._scalars) : -len(self._results)]
-        self._pick_scalars = itemgetter(*(each.name for each in self._scalars))
         self._pick_arrays = itemgetter(*(each.name for each in self._arrays))
         scalars = [f"scalars[{index}][s]" for index in range(len(self._scalars))]
         arrays = [f"arrays[{index}] + s * strides[{index}]" for index in range(len(found) - len(scalars))]
@@ -79,25 +78,25 @@ class Kernel:
         """Take the tick in C if that can be done, and say whether it was."""
         if not module.native or torch.compiler.is_compiling():
             return False
-        # As getattr would find them, but without nn.Module's detours.
-        known = {**module.__dict__, **module._parameters, **module._buffers, "ticks": module.ticks, **given}
-        arrays = self._pick_arrays(known)
+        try:  # as getattr would find them, but without nn.Module's detours
+            arrays = self._pick_arrays({**module._buffers, **module._parameters, **given})
+        except KeyError:  # a parameter is pruned or parametrised
+            return False
         if not _untraced(arrays) or not (call := self._planned(tuple(map(LAYOUT, arrays)))):
             return False
-        known.update(call.sizes)
-        results = {name: torch.empty_like(model) for name, model in call.results.items()}
-        dense = [*map(Tensor.contiguous, arrays), *results.values()]
-        scalars, pointers = self._pick_scalars(known), self._pack_pointers(*map(Tensor.data_ptr, dense))
+        results, given = [*map(torch.empty_like, call.results.values())], given | call.sizes
+        dense = [*map(Tensor.contiguous, arrays), *results]
+        scalars = [given[name] if name in given else getattr(module, name) for name in self._scalars]
         if call.stacked or np.ndarray in map(type, scalars):
             table = np.empty((len(scalars), calls := call.sizes["streams"]))
-            for row, value in zip(table, self._pick_scalars(known | {"streams": 1}), strict=True):
-                row[:] = value
+            for row, name, value in zip(table, self._scalars, scalars, strict=True):
+                row[:] = 1 if name == "streams" else value
             packed = table.tobytes()
         else:
             calls, packed = 1, self._pack_scalars(*scalars)
-        if call.by_stream(calls, packed, pointers, call.strides):
+        if call.by_stream(calls, packed, self._pack_pointers(*map(Tensor.data_ptr, dense)), call.strides):
             return False
-        module.keep(**results)
+        module.keep(**dict(zip(call.results, results, strict=True)))
         return True
 
     def _plan(self, layouts: tuple[Layout, ...]) -> Call | None:

@@ -221,12 +221,14 @@ class Mixer(Predictor):
         expert, answers = self._pool[index], []
 
         def ask(rows: Any) -> None:
-            expert.advance(asked := position[rows], None if context is None else context[rows])
+            expert.advance(
+                asked := position if rows is ... else position[rows],
+                None if context is None else context[rows],
+            )
             forecasts = expert.by_cohort(expert.member_forecasts)
-            if (found := (len(forecasts), *forecasts.shape[2:])) != (len(asked), self.horizon, self.dim):
-                raise SalocError(
-                    f"its forecast has shape {found}, not {(len(asked), self.horizon, self.dim)}"
-                )
+            shape, wanted = forecasts.shape, (asked.shape[0], self.horizon, self.dim)
+            if (found := (shape[0], *shape[2:])) != wanted:
+                raise SalocError(f"its forecast has shape {found}, not {wanted}")
             if expert.calibration is not None:
                 expert.calibration.update(asked, forecasts.mean(1))
             answers.append((rows, self._seated(index, forecasts)))
