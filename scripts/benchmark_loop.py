@@ -1,7 +1,8 @@
 """Times the closed loop beside another checkout's: python scripts/benchmark_loop.py CHECKOUT [PART ...]
 
 Each part is one program, written against the public API. It runs in both trees at the same time, on one
-thread each, and counts CPU time, its workers' included, so that both meet the same load on the machine.
+thread each, and counts CPU time, its workers' included. The quicker tree repeats it until the other is done,
+so that both meet the same load on the machine.
 """
 
 import argparse
@@ -9,11 +10,14 @@ import functools
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ENVIRONMENT = "saloc_torch.gym:Pursuit-v0"
@@ -123,17 +127,21 @@ def side_by_side(part: str, trees: list[Path], duration: float, seeds: int) -> N
         "--seeds",
         str(seeds),
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        running = []
-        for tree in trees:
-            paths = {
-                "PYTHONPATH": os.pathsep.join(map(str, (tree, tree / "baselines"))),
-                "OMP_NUM_THREADS": "1",
-            }
-            running.append(
-                subprocess.Popen(command, cwd=folder, env=os.environ | paths, stdout=subprocess.PIPE)
-            )
-        other, this = (json.loads(process.communicate()[0]) for process in running)
+    done = [threading.Event() for _ in trees]
+
+    def measured(tree: Path, own: threading.Event) -> Figures:
+        paths = os.pathsep.join(map(str, (tree, tree / "baselines")))
+        environment, rounds = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}, []
+        while not all(each.is_set() for each in done):
+            with tempfile.TemporaryDirectory() as folder:
+                try:
+                    rounds.append(json.loads(subprocess.check_output(command, cwd=folder, env=environment)))
+                finally:
+                    own.set()
+        return {name: statistics.mean(each[name] for each in rounds) for name in rounds[0]}
+
+    with ThreadPoolExecutor(len(trees)) as threads:
+        other, this = threads.map(measured, trees, done)
     for name in this:
         print(f"  {name:<28}{other[name]:10.2f}{this[name]:10.2f}{other[name] / this[name]:8.2f}", flush=True)
 
