@@ -9,10 +9,10 @@ from .control.vehicles.base import Vehicle as Vehicle
 from .control.vehicles.crazyflie import DroneModel as DroneModel
 from .control.vehicles.unicycle import Unicycle as Unicycle
 from .errors import SalocError as SalocError
-from .experiments.compare.study import compare as compare
+from .experiments.compare.comparison import compare as compare
 from .experiments.fly import Flight as Flight
 from .experiments.fly_settings import FlySettings as FlySettings
-from .experiments.forecast.call import forecast as forecast
+from .experiments.forecast.benchmark import forecast as forecast
 from .experiments.run import run as run
 from .experiments.run_settings import RunSettings as RunSettings
 from .experiments.tune.data import MotionData as MotionData

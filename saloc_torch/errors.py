@@ -14,7 +14,7 @@ MAX_HISTORY = 1000  # positions that a learner sees
 MAX_HORIZON = 200  # steps
 MAX_WINDOW = 100_000  # ticks that a predictor looks ahead or back
 SHORTEST_TICK = 1e-5  # seconds
-MAX_BANK_NUMBERS = 1 << 29  # random frequencies in one bank, or weights in one pool: 2 GiB in float32
+MAX_BANK_NUMBERS = 1 << 29  # in the arrays of one learner, or the weights of one pool: 2 GiB in float32
 
 
 class SalocError(ValueError):
@@ -70,6 +70,12 @@ def check_seed(seed: int) -> None:
     """Raise unless `seed` is one."""
     if isinstance(seed, bool) or not (isinstance(seed, Integral) and 0 <= seed < 2**63):
         raise SalocError(f"seed must be a whole number from 0 up, not {seed!r}.")
+
+
+def check_size(numbers: int, options: str) -> None:
+    """Raise unless a learner's arrays are small enough to make. `options` are those that they grow with."""
+    if numbers > MAX_BANK_NUMBERS:
+        raise SalocError(f"{numbers:,} numbers exceed the limit of {MAX_BANK_NUMBERS:,}: lower {options}.")
 
 
 def check_window(dt: float, /, **seconds: float) -> None:

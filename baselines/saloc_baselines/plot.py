@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from saloc_torch.errors import MAX_HISTORY, check_count, check_positive, check_within
+from saloc_torch.errors import MAX_HISTORY, check_count, check_positive, check_size, check_within
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import filled, pushed
 from saloc_torch.predictors.neural.layers import with_changes
@@ -49,6 +49,7 @@ class PLOT(Predictor):
         check_within(0, 1, forgetting=forgetting)
         check_count(MAX_HISTORY, history=history)
         check_positive(ridge=ridge, change_gain=change_gain, weight_radius=weight_radius)
+        check_size(self.horizon * (history * self.dim) ** 2, "history or horizon")
         self.history, self.ridge = history, ridge
         self.change_gain, self.weight_radius = change_gain, weight_radius
         leads = torch.arange(self.horizon, 0, -1).unsqueeze(-1) * self.step

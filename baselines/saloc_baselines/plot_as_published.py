@@ -5,7 +5,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from saloc_torch.errors import MAX_HISTORY, check_count, check_positive, check_within
+from saloc_torch.errors import MAX_HISTORY, check_count, check_positive, check_size, check_within
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.history import filled, pushed
 
@@ -39,6 +39,7 @@ class PublishedPLOT(Predictor):
         check_count(MAX_HISTORY, history=history)
         self.forgetting, self.history, self.weight_radius = forgetting, history, weight_radius
         self._leads = range(self.horizon * self.stride, 0, -self.stride)
+        check_size(2 * sum(self._leads) * (history * self.dim) ** 2, "history or horizon")  # in float64
 
     def start(self, position: Tensor) -> None:
         # A learner is [P, C'], in float64 so that it fails by its method and not by rounding. At first P = I,

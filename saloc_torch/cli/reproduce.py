@@ -8,10 +8,10 @@ SETTINGS = ReproduceSettings
 
 def main(settings: ReproduceSettings) -> int:
     from saloc_torch.experiments.compare.comparison import Comparison
-    from saloc_torch.experiments.folders import new_folder
     from saloc_torch.experiments.reproduce import theory
     from saloc_torch.experiments.reproduce.page import write_claims_page
     from saloc_torch.report.folders import Claim, Kind
+    from saloc_torch.report.run_folder import new_folder
 
     folder = settings.out or new_folder("theory" if settings.theory else "reproduce")
     parts = (theory.comparisons if settings.theory else comparisons)(settings, folder)

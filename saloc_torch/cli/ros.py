@@ -20,7 +20,7 @@ def main(settings: RosSettings, ros_arguments: Sequence[str] = ()) -> int:
         from saloc_torch.ros.parameters import with_parameters
 
         settings = with_parameters(node, settings)  # before torch loads, so that a mistake is told at once
-        from saloc_torch.experiments.folders import new_folder
+        from saloc_torch.report.run_folder import new_folder
         from saloc_torch.ros.node import TrackerNode
 
         # Noted, not raised: a signal is how a node ends, and the tick that it falls in should be whole.

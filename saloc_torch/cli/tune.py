@@ -6,7 +6,6 @@ import sys
 
 from saloc_torch.cli import terminal
 from saloc_torch.core.sightings import TICK
-from saloc_torch.experiments.tune.folder import BEST_FILE, LAST_FILE, WEIGHTS_FILE
 from saloc_torch.experiments.tune.settings import TuneSettings
 
 SETTINGS = TuneSettings
@@ -18,7 +17,7 @@ FIGURES = {
 
 
 def main(settings: TuneSettings) -> int:
-    from saloc_torch.experiments.tune.job import Tuning
+    from saloc_torch.experiments.tune.job import BEST_FILE, LAST_FILE, WEIGHTS_FILE, Tuning
     from saloc_torch.methods.checkpoint import named_code, read_checkpoint
 
     tuning = Tuning(settings)

@@ -11,11 +11,10 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments import parcels, workers
 from saloc_torch.experiments.compare.settings import BatchSettings
-from saloc_torch.experiments.folders import new_folder
 from saloc_torch.methods.recipes import Recipe
 from saloc_torch.report.comparison_folder import Result
 from saloc_torch.report.folders import Claim, Kind
-from saloc_torch.report.run_folder import SETTINGS_FILE, write_whole
+from saloc_torch.report.run_folder import SETTINGS_FILE, new_folder, write_whole
 
 DONE = ("finished", "diverged")
 Digest = Callable[[Recipe], bytes]

@@ -12,7 +12,6 @@ from saloc_torch.core.arrays import Array
 from saloc_torch.core.sightings import LONGEST_BRIDGE
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.fly_settings import FlySettings
-from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import make_target
 from saloc_torch.experiments.run_settings import DEFAULT_DURATION
 from saloc_torch.flight.clock import Clock
@@ -26,7 +25,7 @@ from saloc_torch.flight.tracking import ScriptedTarget, Tracking
 from saloc_torch.methods.build import OPTIMAL
 from saloc_torch.methods.plugins import Registry, Spec, check_options, make, split_spec
 from saloc_torch.methods.recipes import Recipe, resolve_method
-from saloc_torch.report.run_folder import Run, check_run_folder, read_run
+from saloc_torch.report.run_folder import Run, check_run_folder, new_folder, read_run
 from saloc_torch.sensing.preparation import forecaster_for
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.scenarios import Scenario, make_scenario

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.parts import among_others, batching_of, make_agent, make_physics, make_script
 from saloc_torch.experiments.run_settings import RunSettings
 from saloc_torch.methods.checkpoint import SECTION, read_checkpoint, save_checkpoint
@@ -17,7 +16,7 @@ from saloc_torch.methods.plugins import Spec
 from saloc_torch.methods.recipes import Recipe, resolve_method
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.report.recorder import Recorder
-from saloc_torch.report.run_folder import PREDICTOR_FILE, Run, check_run_folder, read_run
+from saloc_torch.report.run_folder import PREDICTOR_FILE, Run, check_run_folder, new_folder, read_run
 from saloc_torch.scoring.team import TeamRecord
 from saloc_torch.simulation import scenarios
 from saloc_torch.simulation.agents import Agent, MPCAgent

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.comparison_folder import swept_keys
 from saloc_torch.report.families import Families, Spread
+from saloc_torch.report.latex import Cell
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import SETTINGS_FILE
 from saloc_torch.report.style import (
@@ -23,7 +24,6 @@ from saloc_torch.report.style import (
     wrapped,
 )
 from saloc_torch.report.sweep_figures import add_sweep
-from saloc_torch.report.table import Cell
 
 MARKERS = "osD^v"
 SPREAD = f"{Families.spread}, which takes two tracks or more. Over all families, each family counts once."

@@ -1,7 +1,5 @@
 """A comparison's folder: the plan of its runs, their folders, and results.csv."""
 
-import csv
-import io
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,7 +8,14 @@ from typing import Any
 from saloc_torch.core.settings import read_yaml
 from saloc_torch.errors import SalocError
 from saloc_torch.report.folders import Kind
-from saloc_torch.report.run_folder import SETTINGS_FILE, SUMMARY_FILE, UNFINISHED, read_summary, write_whole
+from saloc_torch.report.run_folder import (
+    SETTINGS_FILE,
+    SUMMARY_FILE,
+    UNFINISHED,
+    csv_line,
+    read_summary,
+    write_whole,
+)
 
 COMPARISON_FORMAT = 1
 PLAN_FILE = "comparison.json"
@@ -90,13 +95,8 @@ def write_results(folder: Path) -> None:
 
 def as_csv(rows: Sequence[Result], first: Sequence[str] = ()) -> str:
     """Rows as a table with every column that any has, beginning with `first`."""
-    text = io.StringIO()
-    table = csv.DictWriter(
-        text, dict.fromkeys((*first, *(key for row in rows for key in row))), lineterminator="\n"
-    )
-    table.writeheader()
-    table.writerows({key: _plain(value) for key, value in row.items()} for row in rows)
-    return text.getvalue()
+    columns = dict.fromkeys((*first, *(key for row in rows for key in row)))
+    return csv_line(columns) + "".join(csv_line(_plain(row.get(key)) for key in columns) for row in rows)
 
 
 def _plain(value: Any) -> Any:

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from saloc_torch.report import comparison_figures as figures
 from saloc_torch.report.comparison_folder import read_results, swept_keys
+from saloc_torch.report.latex import Cell
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_figure import RECENT, mark_switches
 from saloc_torch.report.run_folder import SETTINGS_FILE, Run, read_to_draw, slug
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, paper_style
 from saloc_torch.report.sweep_figures import add_sweep
-from saloc_torch.report.table import Cell
 
 FIGURES = {
     "tracking_error": "Tracking error (m)",

@@ -1,14 +1,13 @@
-"""A report's table as LaTeX that fits a width. It needs booktabs, and no other package."""
+"""A report's table, and its LaTeX, which fits a width and needs no package but booktabs."""
 
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
-
-from saloc_torch.report.table import Cell, ReportTable
+from typing import Literal, NamedTuple
 
 # Sizes in points, of \footnotesize in a 10 pt document. A character's is a generous mean.
-INCH, CHARACTER, PADDING, LINE = 72.27, 4.6, 3, 10
+INCH, CHARACTER, PADDING = 72.27, 4.6, 3
 MOST_LINES = 56  # of one float, so that it fits a page with its caption
 TWO_COLUMNS = 5  # inches, from which a table spans both columns of a page
 _GREEK = (
@@ -39,6 +38,21 @@ _ESCAPES = str.maketrans(
         "\u00a0": "~",
     }
 )
+
+
+class Cell(NamedTuple):
+    text: str
+    style: Literal["", "strong", "flagged"] = ""
+
+
+class ReportTable(NamedTuple):
+    title: str
+    note: str
+    """The rest of the caption: what a cell is."""
+    header: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+    numbers: bool
+    """Whether each row is a name and then numbers, rather than prose."""
 
 
 def escape(text: str) -> str:

@@ -9,10 +9,9 @@ from typing import Any, Literal
 import jinja2
 from matplotlib.figure import Figure
 
-from saloc_torch.report.latex import as_latex
+from saloc_torch.report.latex import Cell, ReportTable, as_latex
 from saloc_torch.report.run_folder import slug, write_whole
 from saloc_torch.report.style import PAGE_WIDTH
-from saloc_torch.report.table import Cell, ReportTable
 
 REPORT_FILE = "report.html"
 PIXELS_AN_INCH = 140  # on the screen, where 8 pt type then matches the page's text

@@ -24,6 +24,7 @@ from saloc_torch.report.run_folder import (
     SETTINGS_FILE,
     SUMMARY_FILE,
     UNFINISHED,
+    csv_line,
     write_whole,
 )
 from saloc_torch.scoring.metrics import FACTS, Row, Summary, Table
@@ -156,7 +157,7 @@ def _widen(path: Path, header: list[str], added: int) -> None:
     """Start a table, or give the rows that it has a NaN in each of the last `added` columns."""
     draft = path.with_name(f".{path.name}.draft")
     with draft.open("w", encoding="utf-8", newline="") as new:
-        csv.writer(new, lineterminator="\n").writerow(header)
+        new.write(csv_line(header))
         with contextlib.suppress(FileNotFoundError), path.open(encoding="utf-8", newline="") as old:
             next(csv.reader(old))
             new.writelines(line[:-1] + ",nan" * added + "\n" for line in old)

@@ -2,13 +2,15 @@
 
 import contextlib
 import csv
+import io
 import itertools
 import json
 import re
 import tempfile
+import time
 import weakref
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -107,6 +109,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def csv_line(cells: Iterable[object]) -> str:
+    """A row that ends in a line feed. A writer that ended its rows so would not quote a carriage return."""
+    csv.writer(text := io.StringIO()).writerow(cells)
+    return text.getvalue().removesuffix("\r\n") + "\n"
+
+
 def read_table(path: Path) -> Table:
     """A table's columns, less a last line that was cut off. A missing or empty table has none."""
     return next(_blocks(path, None), {}) if path.exists() else {}
@@ -201,3 +209,23 @@ def clear_run(folder: Path) -> None:
         events.unlink()
         with contextlib.suppress(OSError):
             events.parent.rmdir()
+
+
+def new_folder(*names: str) -> Path:
+    """A folder under runs/ that did not exist. It is made at once, so that no other process can take it."""
+    stem = "_".join((time.strftime("%Y%m%d-%H%M%S"), *map(slug, names)))
+    attempt = 1
+    while True:
+        folder = Path("runs", stem if attempt == 1 else f"{stem}_{attempt}")
+        try:
+            folder.parent.mkdir(exist_ok=True)
+        except OSError as error:
+            raise SalocError(
+                f"Cannot make the folder runs: {error.strerror}. Choose one with --out."
+            ) from None
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            attempt += 1
+        else:
+            return folder

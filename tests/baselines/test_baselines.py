@@ -128,6 +128,7 @@ def test_plot_stays_finite_through_ten_still_minutes():
         ("plot-0.9", "ridge", 0),
         ("rff-mpc-0.1", "features", 0),
         ("modl", "history", 1),
+        ("plot-as-published", "history", 1000),
     ],
 )
 def test_bad_options_are_named(name, option, value):

@@ -2,8 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
-from saloc_torch.control.solvers import make_solver
+from single_mpc import make_solver
 
 LEADS = 0.1 * np.arange(11)
 

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 from benchmark_control import IMPERFECT, Charge
+from single_mpc import make_solver
 
 import saloc_torch
 from saloc_torch import MPCProblem, Tracker
 from saloc_torch.control.namespace import wrapped
-from saloc_torch.control.solvers import make_solver
 
 CAMERA = {"distance": 0.8, "height": 0.3, "face": True, "keep_away": 0.6}
 

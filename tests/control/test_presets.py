@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import torch
 from benchmark_control import IMPERFECT
+from single_mpc import make_solver
 
 import saloc_torch
 from saloc_torch import DroneModel, MPCProblem, RunSettings, SalocError
 from saloc_torch.control.noise import NoiseMeter
-from saloc_torch.control.solvers import make_solver
 
 HEAVY = {"model": {"mass": 1.5}, "max_thrust": 0.4776 * 1.5 / 0.028}
 

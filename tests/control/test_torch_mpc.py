@@ -4,10 +4,10 @@ import sys
 import numpy as np
 import pytest
 import torch
+from single_mpc import make_solver
 
 from saloc_torch.control.differentiable.mpc import DifferentiableMPC
 from saloc_torch.control.problem import MPCProblem
-from saloc_torch.control.solvers import make_solver
 from saloc_torch.control.vehicles.crazyflie import DroneModel, hover_command, rk4
 from saloc_torch.errors import SalocError
 

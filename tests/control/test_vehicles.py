@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from single_mpc import make_solver
 
 import saloc_torch
 from saloc_torch import DifferentiableMPC, MPCProblem, Obstacle, SalocError, Tracker, Unicycle, Vehicle
 from saloc_torch.control.differentiable.step_map import AutogradStep, step_map
-from saloc_torch.control.solvers import make_solver
 from saloc_torch.control.vehicles.registry import describe, make_vehicle
 
 DOCS = (Path(__file__).parents[2] / "docs" / "vehicles.md").read_text("utf-8")

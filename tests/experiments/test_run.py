@@ -245,7 +245,8 @@ def test_compensation_alone_takes_back_most_of_what_latency_costs(tmp_path):
     assert prompt < compensated < late
 
 
-def test_a_label_may_hold_a_newline_and_a_comma(tmp_path):
-    experts = [{"name": "hold", "label": 'a\nb,"c'}, "kalman-cv"]
+@pytest.mark.parametrize("label", ['a\nb,"c', "a\rb"])
+def test_a_label_may_hold_a_newline_and_a_comma(tmp_path, label):
+    experts = [{"name": "hold", "label": label}, "kalman-cv"]
     run = quick_run(tmp_path, method={"name": "hedge", "experts": experts}, duration=0.3)
-    assert run.tables["experts"]['weight/a\nb,"c'][0] == 0.5
+    assert run.tables["experts"][f"weight/{label}"][0] == 0.5

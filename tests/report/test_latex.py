@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from saloc_torch.report.latex import as_latex, escape
-from saloc_torch.report.table import Cell, ReportTable
+from saloc_torch.report.latex import Cell, ReportTable, as_latex, escape
 
 NAMES = [
     "[1]",

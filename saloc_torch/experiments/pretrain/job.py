@@ -3,13 +3,15 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
 from torch.utils.data import DataLoader
 
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.pretrain import recordings, settings
 from saloc_torch.experiments.pretrain.data import (
     CLIPS,
@@ -20,12 +22,11 @@ from saloc_torch.experiments.pretrain.data import (
     generated_clip,
     moments,
 )
-from saloc_torch.experiments.pretrain.module import Pretrainer
 from saloc_torch.experiments.training import KeepBest, quiet_trainer
-from saloc_torch.predictors.neural.motion_network import MotionNetwork
+from saloc_torch.predictors.neural.motion_network import HORIZON, MotionNetwork
 from saloc_torch.predictors.neural.weights import load_network, save_network
 from saloc_torch.report.folders import Claim, Kind, check_free
-from saloc_torch.report.run_folder import write_whole
+from saloc_torch.report.run_folder import new_folder, write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.tracks.reader import find_tracks, read_track
 from saloc_torch.tracks.track import Track
@@ -35,6 +36,38 @@ PRETRAINING = Kind("pretraining", lambda folder: (folder / SETTINGS_FILE).exists
 VALIDATIONS = 10
 VALIDATION_CLIPS = 4 * CLIPS
 HELD_OUT_MOMENTS = 256  # from each stretch of a recording
+EASY = 0.03  # seconds of a clip's usual travel; an error below this is hardly worth lowering
+WARM_UP, COOL_DOWN = 0.01, 0.7  # shares of the steps
+
+
+class Pretrainer(LightningModule):
+    """Lowers the geometric mean over clips of their prediction error, by which predictors are compared."""
+
+    def __init__(self, network: MotionNetwork, steps: int, learning_rate: float) -> None:
+        super().__init__()
+        self.network, self.steps, self.learning_rate = network, steps, learning_rate
+
+    def loss(self, batch: Moments) -> Tensor:
+        past, age, future = (each.flatten(0, 1) for each in batch)
+        misses = self.network(past, age, self.network.character(past)) - future
+        errors = torch.linalg.vector_norm(misses, dim=(1, 2)) / HORIZON**0.5
+        return (errors.view(len(batch.past), -1).mean(1) + EASY).log().mean()
+
+    def training_step(self, batch: Moments) -> Tensor:
+        loss = self.loss(batch)
+        self.log("train_loss", loss, batch_size=len(batch.past))
+        return loss
+
+    def validation_step(self, batch: Moments) -> None:
+        self.log("val_loss", self.loss(batch), batch_size=len(batch.past))
+
+    def configure_optimizers(self) -> Any:
+        def share(step: int) -> float:
+            return min((step + 1) / (WARM_UP * self.steps), 1, (1 - step / self.steps) / COOL_DOWN)
+
+        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, betas=(0.9, 0.98), foreach=True)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 class Pretraining:

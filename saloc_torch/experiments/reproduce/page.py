@@ -12,13 +12,13 @@ from saloc_torch.experiments.reproduce.claims import Claim, claims
 from saloc_torch.report.comparison_figures import CURVES, OPENING, draw_band, fit_bands, running_averages
 from saloc_torch.report.comparison_folder import read_results
 from saloc_torch.report.comparison_page import add_unfinished
+from saloc_torch.report.latex import Cell
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_figure import RECENT, mark_switches
 from saloc_torch.report.run_folder import read_run
 from saloc_torch.report.statistics import Results
 from saloc_torch.report.style import PAGE_WIDTH, legend_above, line_styles, panels, paper_style
 from saloc_torch.report.sweep_figures import sweep_figure
-from saloc_torch.report.table import Cell
 
 
 def write_claims_page(

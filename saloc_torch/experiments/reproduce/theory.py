@@ -20,12 +20,12 @@ from saloc_torch.experiments.reproduce.plan import (
 )
 from saloc_torch.report.comparison_folder import Result, read_results
 from saloc_torch.report.comparison_page import add_unfinished
+from saloc_torch.report.latex import Cell
 from saloc_torch.report.page import Page
 from saloc_torch.report.regret import late_samples, power_law
 from saloc_torch.report.run_folder import read_table
 from saloc_torch.report.statistics import Results, margin
 from saloc_torch.report.style import COLOURS, PAGE_WIDTH, legend_above, panels, paper_style, plain_log_ticks
-from saloc_torch.report.table import Cell
 
 METHODS: dict[str, dict[str, Any]] = {
     "theorem": {"name": "paper", "schedule": "theorem"},

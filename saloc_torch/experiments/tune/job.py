@@ -10,9 +10,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from saloc_torch.control.settings import ControlSettings
 from saloc_torch.errors import SalocError
-from saloc_torch.experiments.folders import new_folder
 from saloc_torch.experiments.training import KeepBest, quiet_trainer
-from saloc_torch.experiments.tune import folder
 from saloc_torch.experiments.tune.data import MotionData
 from saloc_torch.experiments.tune.module import Tuner, natural_values
 from saloc_torch.experiments.tune.mpc_tuner import MPCTuner
@@ -20,14 +18,20 @@ from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings,
 from saloc_torch.methods.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.event_files import FINAL, flattened
-from saloc_torch.report.folders import Claim, check_free
-from saloc_torch.report.run_folder import write_whole
+from saloc_torch.report.folders import Claim, Kind, check_free
+from saloc_torch.report.run_folder import new_folder, write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.simulation.scenarios import resolve
 
 BEST_TAG = f"{FINAL}best_val_loss"
 Progress = Callable[[int, float], None]
 """Takes the number of epochs done, and the validation loss."""
+BEST_FILE = "best.ckpt"
+WEIGHTS_FILE = "mpc.yaml"
+LAST_FILE = "last.ckpt"
+SETTINGS_FILE = "tuning.yaml"
+MAY_CHANGE = ("epochs", "device", "out", "overwrite", "resume")
+TUNING = Kind("tuning", lambda folder: (folder / SETTINGS_FILE).exists(), "--resume or --overwrite")
 
 
 class Tuning:
@@ -43,10 +47,10 @@ class Tuning:
             update={key: pins[key] for key in pins.keys() & settings.model_fields_set}
         )
         if settings.resume:
-            settings = folder.resumed(settings)
-            _check_epochs_left(Path(settings.out or "", folder.LAST_FILE), settings.epochs)
+            settings = _resumed(settings)
+            _check_epochs_left(Path(settings.out or "", LAST_FILE), settings.epochs)
         elif settings.out:
-            check_free(settings.out, folder.TUNING, settings.overwrite)
+            check_free(settings.out, TUNING, settings.overwrite)
         self.settings, self._device = settings, find_device(settings.device)
         descent = {key: getattr(settings, key) for key in DescentSettings.model_fields}
         given = settings.method, settings.mpc, settings.seed
@@ -62,15 +66,15 @@ class Tuning:
         """Tune, and give the validation loss at the start and after each epoch."""
         settings = self.settings
         self.folder = settings.out or new_folder("tune", resolve_method(settings.method).label)
-        claim = Claim(self.folder, folder.TUNING, settings.overwrite or settings.resume)
+        claim = Claim(self.folder, TUNING, settings.overwrite or settings.resume)
         try:
             if settings.overwrite:
-                folder.clear(self.folder)
-            write_whole(self.folder / folder.SETTINGS_FILE, settings.to_yaml())
+                _clear(self.folder)
+            write_whole(self.folder / SETTINGS_FILE, settings.to_yaml())
             best = KeepBest(self._save, functools.partial(self._log, progress))
             latest = ModelCheckpoint(
                 self.folder,
-                Path(folder.LAST_FILE).stem,
+                Path(LAST_FILE).stem,
                 enable_version_counter=False,
                 save_on_train_epoch_end=True,
             )
@@ -85,7 +89,7 @@ class Tuning:
                     trainer.validate(self.tuner, self.data, verbose=False)
                     trial = flattened(settings.model_dump(mode="json"))
                     trainer.loggers[0].log_hyperparams(trial, {BEST_TAG: best.losses[0]})
-                last = self.folder / folder.LAST_FILE if settings.resume else None
+                last = self.folder / LAST_FILE if settings.resume else None
                 trainer.fit(self.tuner, self.data, ckpt_path=last, weights_only=True)
         except OSError as error:
             raise SalocError(f"Cannot write to {self.folder}: {error.strerror}.") from None
@@ -97,9 +101,9 @@ class Tuning:
         """The method, or the MPC's weights."""
         tuner: Any = self.tuner
         if isinstance(tuner, MPCTuner):
-            write_whole(self.folder / folder.WEIGHTS_FILE, ControlSettings(mpc=tuner.problem()).to_yaml())
+            write_whole(self.folder / WEIGHTS_FILE, ControlSettings(mpc=tuner.problem()).to_yaml())
         else:
-            save_checkpoint(self.folder / folder.BEST_FILE, tuner.method, tuner.predictor)
+            save_checkpoint(self.folder / BEST_FILE, tuner.method, tuner.predictor)
 
     def _log(self, progress: Progress | None, losses: list[float]) -> None:
         figures = natural_values(self.tuner.predictor, "parameters/") | {BEST_TAG: min(losses)}
@@ -113,3 +117,31 @@ def _check_epochs_left(last: Path, epochs: int) -> None:
         raise SalocError(f"{last} holds no optimiser to resume.")
     if epoch + 1 >= epochs:
         raise SalocError(f"{last.parent} has done {epoch + 1} epochs already. Ask for more with --epochs.")
+
+
+def _clear(folder: Path) -> None:
+    """Remove what a tuning wrote, and nothing that its user put beside it."""
+    for path in (
+        folder / BEST_FILE,
+        folder / WEIGHTS_FILE,
+        folder / LAST_FILE,
+        *folder.glob("events.out.tfevents.*"),
+    ):
+        path.unlink(missing_ok=True)
+
+
+def _resumed(given: TuneSettings) -> TuneSettings:
+    """The saved settings of the tuning in `given.out`, with those of `given` that may change."""
+    if given.overwrite:
+        raise SalocError("Pass either --resume or --overwrite, not both.")
+    if given.out is None or not (given.out / LAST_FILE).is_file():
+        raise SalocError(f"--resume needs --out to name a folder that holds {LAST_FILE}, from a whole epoch.")
+    changes = {name: getattr(given, name) for name in given.model_fields_set}
+    saved = TuneSettings.load(given.out / SETTINGS_FILE)
+    for name, value in sorted(changes.items()):
+        if name not in MAY_CHANGE and value != (before := getattr(saved, name)):
+            raise SalocError(
+                f"{given.out} was tuned with {name}={before!r}, and --resume cannot change that. "
+                f"To go on with other settings, start a new tuning from its {BEST_FILE}."
+            )
+    return saved.model_copy(update=changes)

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 
 from saloc_torch.errors import (
-    MAX_BANK_NUMBERS,
     MAX_EXPERTS,
     MAX_FEATURES,
     MAX_HISTORY,
     SalocError,
     check_count,
+    check_size,
 )
 from saloc_torch.predictors.base import Common, Predictor
 from saloc_torch.predictors.inputs import Inputs
@@ -152,8 +152,7 @@ def _bank(
     if members is None:
         members = len(learning_rate) if isinstance(learning_rate, list | tuple) else 1
     check_count(MAX_EXPERTS, members=members)
-    if members * size > MAX_BANK_NUMBERS:
-        raise SalocError(f"A bank may hold {MAX_BANK_NUMBERS:,} weights: lower its width, layers or members.")
+    check_size(members * size, "width, layers or members")
     # A bare predictor checks the common options and fills in their defaults.
     shape = Predictor(**{key: options[key] for key in Common.__annotations__ if key in options})
     generator = shape.generator()

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from saloc_torch.errors import (
-    MAX_BANK_NUMBERS,
     MAX_EXPERTS,
     MAX_FEATURES,
     MAX_HISTORY,
     SalocError,
     check_count,
     check_positive,
+    check_size,
     check_window,
     unknown_name,
 )
@@ -118,11 +118,7 @@ class RFF(Predictor):
         # Members are padded to the longest history and the most features; masks silence the padding.
         slots = self.history + (self.horizon - 1 if chained else 0)
         shape = (len(members), self.horizon, self._unchained + (slots - self.history) * self.dim, max(counts))
-        if math.prod(shape) > MAX_BANK_NUMBERS:
-            raise SalocError(
-                f"This bank needs {math.prod(shape):,} frequencies; the limit is {MAX_BANK_NUMBERS:,}. "
-                "Use fewer predictors or features, or a shorter history."
-            )
+        check_size(math.prod(shape), "features, history or the number of predictors")
         generator = self.generator()
         self.frequencies = _frozen(SPECTRA[kernel](torch.empty(shape), generator=generator))
         self.phases = _frozen(2 * math.pi * torch.rand(*shape[:2], 1, shape[3], generator=generator))
