@@ -189,7 +189,7 @@ def test_seeds_and_members_differ():
         (lambda: NeuralExpert([]), "networks"),
         (lambda: MLPExpert(members=3, learning_rate=[0.1, 0.2]), "one for each of 3"),
         (lambda: MLPExpert(learning_rate=-1), "learning_rate"),
-        (lambda: MLPExpert(width=10_000, layers=64), "may hold"),
+        (lambda: MLPExpert(width=10_000, layers=64), "exceed the limit"),
         (lambda: MLPExpert(optimizer="adam"), "Did you mean 'Adam'"),
         (lambda: MLPExpert(optimizer="LBFGS"), "cannot step"),
         (lambda: MLPExpert(optimizer={"name": "Adam", "lr": 0.1}), "learning_rate"),

@@ -75,7 +75,7 @@ def test_projection_shortens_only_what_is_outside(seed, radius):
         ({"eta": -1}, "eta must be"),
         ({"features": 10**6}, "features must be"),
         ({"eta": [0.1] * 5000}, "predictors must be"),
-        ({"eta": [0.1] * 4000, "features": 10_000}, "the limit is"),
+        ({"eta": [0.1] * 4000, "features": 10_000}, "exceed the limit"),
         ({"kernel": "gausian"}, "Did you mean 'gaussian'"),
         ({"dt": 0.04}, "whole number of ticks"),
     ],
