@@ -32,22 +32,12 @@ FEW = 2  # tracks of each family, for the ablation
 def scores(method: Any, sensor: str, paths: Sequence[Path], out: Path) -> list[Result]:
     """A row for each track, from its first 50 s."""
     label = method if isinstance(method, str) else method["label"]
-    file, flags = (
-        out / f"{sensor}, {label}, {len(paths)}.json",
-        {"duration": 50, "seed": 1, **SENSORS[sensor]},
-    )
-    if not file.exists():
-        rows = (
-            fitted_rows(method, paths, flags)
-            if method in FILTERS
-            else [
-                saloc_torch.forecast(path, method, **flags)
-                | {"family": path.parent.name, "status": "finished"}
-                for path in paths
-            ]
-        )
-        file.write_text(json.dumps(rows))
-    return json.loads(file.read_text())
+    kept, flags = out / f"{sensor}, {label}, {len(paths)}", {"duration": 50, "seed": 1, **SENSORS[sensor]}
+    if method not in FILTERS:
+        return saloc_torch.forecast(list(paths), method, out=kept, **flags)["results"]
+    if not kept.exists():
+        kept.write_text(json.dumps(fitted_rows(method, paths, flags)))
+    return json.loads(kept.read_text())
 
 
 def against_rivals(methods: Iterable[Any], sensor: str, paths: Sequence[Path], out: Path) -> Families:

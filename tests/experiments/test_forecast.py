@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from scipy import stats
 
 import saloc_torch
 from saloc_torch import SalocError, make_predictor, read_track
-from saloc_torch.experiments.forecast.benchmark import Benchmark, recordings
+from saloc_torch.experiments.forecast.benchmark import Benchmark, ForecastBatch, recordings
 from saloc_torch.experiments.forecast.settings import ForecastSettings
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.families import OVERALL, Families
@@ -128,3 +129,46 @@ def test_ratios_are_paired_and_a_failure_leaves_no_mean():
 def test_what_cannot_be_scored_is_named(track, flags, cause):
     with pytest.raises(SalocError, match=cause):
         saloc_torch.forecast(track, **flags)
+
+
+class Fussy(saloc_torch.Predictor):
+    """Holds the last position. It raises far to the east, and warns far to the north."""
+
+    def learn(self, position, context):
+        if (position[:, 0] > 50).any():
+            raise ValueError("too far east")
+        if (position[:, 1] > 50).any():
+            warnings.warn("far north", RuntimeWarning, stacklevel=1)
+        self.keep(last=position)
+
+    def forecast(self):
+        return self.last[:, None].expand(-1, self.horizon, -1)
+
+
+def scored_as_one_batch(tracks, method, tmp_path, **flags):
+    settings = ForecastSettings(file=tracks, method=method, out=tmp_path, **flags)
+    batch = ForecastBatch(Benchmark(settings, recordings(settings)[0]).missing)
+    return batch.perform(batch.recipes, tmp_path)
+
+
+def test_tracks_of_any_length_and_rate_score_in_a_batch_as_they_do_alone(tmp_path):
+    def wave(times):
+        return np.stack((times, np.sin(2 * times), np.cos(times), 1 + 0 * times), axis=1)
+
+    gap = np.r_[0:1.5:0.02, 2.4:4:0.02]
+    tracks, flags = list(map(wave, (np.r_[0:2:0.01], gap, np.r_[0:3:0.08]))), {"noise": 0.01, "dropout": 0.1}
+    results = scored_as_one_batch(tracks, "adaptive", tmp_path, dtype="float64", **flags)
+    for track, result in zip(tracks, results, strict=True):
+        alone = saloc_torch.forecast(track, dtype="float64", **flags)
+        for figure in ("forecasts", "prediction_error", "coverage", "radius"):
+            assert result[figure] == pytest.approx(alone[figure], rel=1e-6)
+
+
+def test_in_a_batch_an_error_or_a_warning_belongs_to_its_own_track(tmp_path):
+    near = np.array([[tick / 50, tick / 50, 0, 0] for tick in range(100)])
+    east, north = near * [1, 40, 0, 0], near[:, [0, 2, 1, 3]] * [1, 1, 40, 1]
+    failed, finished = scored_as_one_batch([east, near], Fussy, tmp_path / "errors")
+    assert (failed["status"], failed["reason"]) == ("failed", "ValueError: too far east")
+    assert finished["prediction_error"] == pytest.approx(HOLD_ERROR)
+    results = scored_as_one_batch([near, north], Fussy, tmp_path / "warnings")
+    assert ["far north" in result["warnings"] for result in results] == [False, True]

@@ -1,6 +1,7 @@
 """Several methods on many tracks, spread over this machine's cores or a cluster."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,7 +9,14 @@ from typing import Any, NamedTuple
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.campaign import Campaign, Digest, fingerprint
-from saloc_torch.experiments.forecast.scoring import UnscorableError, load_track, score_track
+from saloc_torch.experiments.forecast.scoring import (
+    Scores,
+    UnscorableError,
+    load_track,
+    replay,
+    score_track,
+    together,
+)
 from saloc_torch.experiments.forecast.settings import ForecastSettings
 from saloc_torch.experiments.sweep import Point, grid
 from saloc_torch.methods.recipes import Recipe, labelled, resolve_method, resolve_scenario
@@ -20,6 +28,9 @@ from saloc_torch.report.families import Families
 from saloc_torch.report.folders import check_free
 from saloc_torch.sensing.preparation import make_forecaster
 from saloc_torch.tracks.reader import find_tracks
+
+LARGEST_BATCH = 32
+FEWEST_ROUNDS = 3  # of batches for each worker: a batch is kept only once it is whole
 
 
 class Recording(NamedTuple):
@@ -36,31 +47,6 @@ class ForecastJob:
     about: Result
     """Its method, family and file."""
 
-    def perform(self, recipes: Sequence[Recipe], scratch: Path) -> Result:
-        method, recording = recipes
-        try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", RuntimeWarning)
-                track = load_track(recording, self.settings)
-                scores = score_track(track, self.about["file"], method, self.settings)
-        except UnscorableError as error:
-            return self.about | {
-                "status": "skipped",
-                "reason": str(error).replace(recording.name, self.about["file"]),
-            }
-        except Exception as error:
-            return self.failed(
-                str(error) if isinstance(error, SalocError) else f"{type(error).__name__}: {error}"
-            )
-        scores["warnings"] += dict.fromkeys(str(each.message) for each in caught)
-        return self.about | {"status": "finished", "reason": ""} | scores | self.about
-
-    def failed(self, reason: str) -> Result:
-        return self.about | {"status": "failed", "reason": reason}
-
-    def split(self) -> list["ForecastJob"]:
-        return []
-
     @property
     def key(self) -> str:
         return _key(self.about)
@@ -69,6 +55,61 @@ class ForecastJob:
         """A track counts by its content, whatever the path by which it was named."""
         own = self.settings.model_copy(update={"method": self.recipes[0].spec})
         return fingerprint(own.model_dump_json(exclude_defaults=True).encode(), *map(digest, self.recipes))
+
+
+@dataclass(frozen=True)
+class ForecastBatch:
+    """Jobs with one method and one set of settings, whose tracks are rows of one predictor."""
+
+    jobs: Sequence[ForecastJob]
+
+    @property
+    def recipes(self) -> list[Recipe]:
+        return [self.jobs[0].recipes[0], *(job.recipes[1] for job in self.jobs)]
+
+    def perform(self, recipes: Sequence[Recipe], scratch: Path) -> list[Result]:
+        (method, *tracks), settings = recipes, self.jobs[0].settings
+        loaded, results = dict[Scores, tuple[ForecastJob, Recipe]](), {}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            for job, track in zip(self.jobs, tracks, strict=True):
+                try:
+                    loaded[Scores(load_track(track, settings), job.about["file"], method, settings)] = (
+                        job,
+                        track,
+                    )
+                except Exception as error:
+                    results[job.key] = _unscored(job, track, error)
+            for rows in together(list(loaded), method):
+                try:
+                    replay(rows, method, settings)
+                except Exception as error:
+                    for each in rows:
+                        each.error = error
+        if caught and len(self.jobs) > 1:  # a warning does not say which track it is about
+            parts = zip(self.split(), tracks, strict=True)
+            return [part.perform([method, track], scratch)[0] for part, track in parts]
+        for scores, (job, track) in loaded.items():
+            try:
+                figures = scores.figures()
+                figures["warnings"] += dict.fromkeys(str(each.message) for each in caught)
+                results[job.key] = job.about | {"status": "finished", "reason": ""} | figures | job.about
+            except Exception as error:
+                results[job.key] = _unscored(job, track, error)
+        return [results[job.key] for job in self.jobs]
+
+    def failed(self, reason: str) -> list[Result]:
+        return [job.about | {"status": "failed", "reason": reason} for job in self.jobs]
+
+    def split(self) -> list["ForecastBatch"]:
+        return [ForecastBatch([job]) for job in self.jobs if len(self.jobs) > 1]
+
+
+def _unscored(job: ForecastJob, track: Recipe, error: Exception) -> Result:
+    if isinstance(error, UnscorableError):
+        return job.about | {"status": "skipped", "reason": str(error).replace(track.name, job.about["file"])}
+    reason = str(error) if isinstance(error, SalocError) else f"{type(error).__name__}: {error}"
+    return job.about | {"status": "failed", "reason": reason}
 
 
 class Benchmark(Campaign[ForecastJob]):
@@ -118,13 +159,20 @@ class Benchmark(Campaign[ForecastJob]):
         self._rows = {job.key: job.about | earlier[job.key] | job.about for job in self.jobs}
         benchmark_folder.write(self.folder, list(self._rows.values()), self.left_out)
 
-    def _batches(self, at_once: int) -> list[ForecastJob]:
-        return self.missing
+    def _batches(self, at_once: int) -> list[ForecastBatch]:
+        alike = defaultdict(list)
+        for job in self.missing:
+            alike[job.recipes[0], id(job.settings)].append(job)
+        size = min(LARGEST_BATCH, max(1, len(self.missing) // (FEWEST_ROUNDS * at_once)))
+        return [
+            ForecastBatch(jobs[k : k + size]) for jobs in alike.values() for k in range(0, len(jobs), size)
+        ]
 
-    def _keep(self, batch: ForecastJob, result: Result) -> int:
-        self._rows[batch.key] = result | {"fingerprint": self.fingerprints[batch.key]}
+    def _keep(self, batch: ForecastBatch, results: list[Result]) -> int:
+        for job, result in zip(batch.jobs, results, strict=True):
+            self._rows[job.key] = result | {"fingerprint": self.fingerprints[job.key]}
         benchmark_folder.write(self.folder, list(self._rows.values()), self.left_out)
-        return 1
+        return len(results)
 
     def _write_results(self) -> None:
         benchmark_folder.write_results(self.folder, list(self._rows.values()))

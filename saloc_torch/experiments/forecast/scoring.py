@@ -1,7 +1,8 @@
-"""Scoring one predictor on one track, or on all the bodies of a file."""
+"""Scoring one predictor on tracks, or on all the bodies of a file."""
 
+import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from saloc_torch.scoring.log import Logbook
 from saloc_torch.scoring.metrics import Row, Statistics, Summary
 from saloc_torch.sensing.forecaster import Forecaster
 from saloc_torch.sensing.inbox import Sighting
-from saloc_torch.sensing.preparation import calibrate, forecaster_for
+from saloc_torch.sensing.preparation import batching, calibrate, forecaster_for
 from saloc_torch.sensing.roster import Roster
 from saloc_torch.simulation.crowds import Crowd, CrowdSensor, others_in
 from saloc_torch.simulation.scenarios import HEIGHT, track_of
@@ -32,8 +33,9 @@ from saloc_torch.tracks.track import Track
 
 EARLY = 5.0  # seconds in which a predictor is still new to its target
 MOST_WARNINGS = 10
-Tick = tuple[float, dict[Any, tuple[Array, Forecast]]]
-"""A time, and the truth and the forecast of each body that is scored."""
+PROBLEM = MPCProblem()  # for its horizon
+Bodies = dict[Any, tuple[Array, Forecast]]
+"""The truth and the forecast of each body that is scored, at one tick."""
 
 
 class UnscorableError(SalocError):
@@ -98,35 +100,28 @@ def _read(path: str, options: TrackOptions) -> Subject:
         )
 
 
-def score_track(
-    subject: Subject,
-    name: str,
-    method: Recipe,
-    settings: ForecastSettings,
-    progress: Callable[[float], None] | None = None,
-) -> dict[str, Any]:
-    """The figures of `saloc forecast`. Each body is replayed and scored just as a run's target is."""
-    problem, duration = MPCProblem(), min(subject.duration, settings.duration or math.inf)
-    bridge = max(make_sensor(settings).longest_bridge(each) for each in subject.scored)
-    forecaster = forecaster_for(problem, method, [settings.seed], settings.device, settings.dtype, [bridge])
-    whole, early = Summary(), Summary()
-    scored = Statistics()
+class Scores:
+    """A method's figures on one subject. Each body is scored just as a run's target is."""
 
-    def record(table: str, block: Row) -> None:
-        whole.add(table, block)
-        scored.add(block["prediction_error"])
-        if (first := block["t"] < EARLY).any():
-            early.add(table, {name: values[first] for name, values in block.items()})
+    def __init__(self, subject: Subject, name: str, method: Recipe, settings: ForecastSettings) -> None:
+        self.subject, self.duration = subject, min(subject.duration, settings.duration or math.inf)
+        self.error: Exception | None = None
+        """What stopped the method, if anything did."""
+        self._about = {"method": method.label, "file": name, "seed": settings.seed, "duration": self.duration}
+        self._whole, self._early, self._scored = Summary(), Summary(), Statistics()
+        self._logbooks: dict[Any, tuple[Logbook, float]] = {}
 
-    logbooks: dict[Any, tuple[Logbook, float]] = {}
-    for time, bodies in (_of_track if subject.track else _of_all)(subject, duration, forecaster, settings):
+    def add(self, time: float, bodies: Bodies) -> None:
+        logbooks = self._logbooks
         for body in logbooks.keys() - bodies.keys():
             logbooks.pop(body)[0].flush()
         for body, (truth, forecast) in bodies.items():
             if not (forecast.status == "waiting" or np.isfinite(forecast.reference).all()):
-                raise SalocError(f"{method.label} diverged: its forecast was not finite at {time:.2f} s.")
+                raise SalocError(
+                    f"{self._about['method']} diverged: its forecast was not finite at {time:.2f} s."
+                )
             if body not in logbooks:
-                logbooks[body] = Logbook(problem, [record], {}, {"scores": [forecasting]}, 250), time
+                logbooks[body] = Logbook(PROBLEM, [self._record], {}, {"scores": [forecasting]}, 250), time
             (logbook, came), batch = logbooks[body], forecast.as_batch()
             entries = {
                 "reference": batch.reference,
@@ -134,69 +129,130 @@ def score_track(
                 "waiting": batch.status == "waiting",
             }
             logbook.add(entries | {"t": time - came, "truth": truth[None]})
+
+    def figures(self) -> dict[str, Any]:
+        """Those of `saloc forecast`, after the last tick."""
+        if self.error:
+            raise self.error
+        self.add(math.inf, {})
+        if not self._scored.known:
+            raise UnscorableError(
+                f"{self._about['file']} has no stretch of {PROBLEM.times[-1]:g} s without a gap, "
+                "so nothing can be scored."
+            )
+        subject, whole = self.subject, self._whole.figures()
+        return {
+            **self._about,
+            "forecasts": self._scored.known,
+            **{figure: whole[figure] for figure in ("prediction_error", "radius", "coverage")},
+            "early_error": self._early.figures()["prediction_error"],
+            "warnings": subject.warnings,
+        } | ({} if subject.track else {"bodies": len(Crowd(subject.others, self.duration).names)})
+
+    def _record(self, table: str, block: Row) -> None:
+        self._whole.add(table, block)
+        self._scored.add(block["prediction_error"])
+        if (first := block["t"] < EARLY).any():
+            self._early.add(table, {name: values[first] for name, values in block.items()})
+
+
+def score_track(
+    subject: Subject,
+    name: str,
+    method: Recipe,
+    settings: ForecastSettings,
+    progress: Callable[[float], None] | None = None,
+) -> dict[str, Any]:
+    """The figures of `saloc forecast`."""
+    replay([scores := Scores(subject, name, method, settings)], method, settings, progress)
+    return scores.figures()
+
+
+def together(all_scores: Sequence[Scores], method: Recipe) -> list[list[Scores]]:
+    """The groups that can be rows of one predictor. In a file of many bodies, those are the rows."""
+    lone = [each for each in all_scores if not each.subject.others]
+    with contextlib.suppress(Exception):  # each track then meets the error itself
+        if len(lone) > 1 and batching(method) != "alone":
+            return [lone, *([each] for each in all_scores if each not in lone)]
+    return [[each] for each in all_scores]
+
+
+def replay(
+    rows: Sequence[Scores],
+    method: Recipe,
+    settings: ForecastSettings,
+    progress: Callable[[float], None] | None = None,
+) -> None:
+    """Fill in the scores of a group. One on which the method fails harms no other."""
+    sensor, seeds = make_sensor(settings), [settings.seed] * len(rows)
+    bridges = [max(map(sensor.longest_bridge, each.subject.scored)) for each in rows]
+    forecaster = forecaster_for(PROBLEM, method, seeds, settings.device, settings.dtype, bridges)
+    for time, found in (_of_tracks if rows[0].subject.track else _of_all)(rows, forecaster, settings):
+        for scores, bodies in found.items():
+            try:
+                scores.add(time, bodies)
+            except SalocError as error:
+                scores.error = scores.error or error
+        if all(each.error for each in rows):
+            break
         if progress:
             progress(time)
 
-    for logbook, _ in logbooks.values():
-        logbook.flush()
-    if not scored.known:
-        horizon = problem.horizon * problem.step
-        raise UnscorableError(
-            f"{name} has no stretch of {horizon:g} s without a gap, so nothing can be scored."
-        )
-    return {
-        "method": method.label,
-        "file": name,
-        "seed": settings.seed,
-        "duration": duration,
-        "forecasts": scored.known,
-        **{figure: whole.figures()[figure] for figure in ("prediction_error", "radius", "coverage")},
-        "early_error": early.figures()["prediction_error"],
-        "warnings": subject.warnings,
-    } | ({} if subject.track else {"bodies": len(Crowd(subject.others, duration).names)})
 
-
-def _of_track(
-    subject: Subject, duration: float, forecaster: Forecaster | None, settings: ForecastSettings
-) -> Iterator[Tick]:
+def _of_tracks(
+    rows: Sequence[Scores], forecaster: Forecaster | None, settings: ForecastSettings
+) -> Iterator[tuple[float, dict[Scores, Bodies]]]:
     """The other bodies are seen only by a method that can learn from them."""
-    assert subject.track
-    sensor, roster = make_sensor(settings), None
-    target = SimulatedTarget(Script(subject.track, duration), sensor, settings.seed, MPCProblem())
-    if forecaster and subject.others and forecaster.predictor.learns_from_peers:
+    sensor, roster, going = make_sensor(settings), None, {}
+    for each in rows:
+        assert each.subject.track
+        script = Script(each.subject.track, each.duration)
+        going[each] = SimulatedTarget(script, sensor, settings.seed, PROBLEM).replay()
+    if forecaster and (around := rows[0].subject.others) and forecaster.predictor.learns_from_peers:
         roster, others = (
             Roster(forecaster, HEIGHT),
-            CrowdSensor(Crowd(subject.others, duration), sensor, settings.seed),
+            CrowdSensor(Crowd(around, rows[0].duration), sensor, settings.seed),
         )
-    for time, (samples, truth, plan) in target.replay():
+    while ticks := {each: tick for each in going if not each.error and (tick := next(going[each], None))}:
+        if forecaster and len(ticks) < len(going):
+            forecaster.select([row for row, each in enumerate(going) if each in ticks])
+        going, ((time, *_), seen) = {each: going[each] for each in ticks}, zip(*ticks.values(), strict=True)
         if roster:
-            roster.add([Sighting(*sample[:2]) for sample in samples] + others.measure(time), None)
-            forecast = roster.forecast(time, None)
+            roster.add([Sighting(*sample[:2]) for sample in seen[0].samples] + others.measure(time), None)
+            forecasts = [roster.forecast(time, None)]
         elif forecaster:
-            for sample in samples:
-                forecaster.add(0, sample)
-            forecast = forecaster.forecast(time).row(0)
-            for error in forecaster.failures.values():
-                raise error
+            for row, observation in enumerate(seen):
+                for sample in observation.samples:
+                    forecaster.add(row, sample)
+            forecasts = [*map(forecaster.forecast(time).row, range(len(seen)))]
+            for row, error in forecaster.failures.items():
+                list(going)[row].error = error
         else:
-            forecast = Forecast(np.array(plan))
-        yield time, {None: (truth, forecast)}
+            forecasts = [Forecast(np.array(observation.plan)) for observation in seen]
+        yield (
+            time,
+            {
+                each: {None: (own.truth, forecast)}
+                for each, own, forecast in zip(going, seen, forecasts, strict=True)
+            },
+        )
 
 
 def _of_all(
-    subject: Subject, duration: float, forecaster: Forecaster | None, settings: ForecastSettings
-) -> Iterator[Tick]:
-    crowd, problem = Crowd(subject.others, duration), MPCProblem()
+    rows: Sequence[Scores], forecaster: Forecaster | None, settings: ForecastSettings
+) -> Iterator[tuple[float, dict[Scores, Bodies]]]:
+    (scores,) = rows
+    crowd = Crowd(scores.subject.others, scores.duration)
     sensor = CrowdSensor(crowd, make_sensor(settings), settings.seed)
-    roster, nodes = forecaster and Roster(forecaster, HEIGHT), np.rint(problem.times / TICK).astype(int)
+    roster, nodes = forecaster and Roster(forecaster, HEIGHT), np.rint(PROBLEM.times / TICK).astype(int)
     if roster:
         calibrate(roster.forecaster, None)
     unseen = Forecast(
         np.full((len(nodes), 6), np.nan),
-        np.full(problem.horizon, np.nan) if roster else None,
+        np.full(PROBLEM.horizon, np.nan) if roster else None,
         status="waiting",
     )
-    for tick in range(int(duration / TICK + CLOCK_SLACK) + 1):
+    for tick in range(int(scores.duration / TICK + CLOCK_SLACK) + 1):
         paths, forecasts = crowd.positions(tick + nodes), {}
         if roster:
             roster.add(sensor.measure(tick / RATE), None)
@@ -205,4 +261,7 @@ def _of_all(
         present = {crowd.names[row]: paths[row] for row in np.flatnonzero(~np.isnan(paths[:, 0, 0])).tolist()}
         if not roster:
             forecasts = {name: Forecast(np.nan_to_num(path)) for name, path in present.items()}
-        yield tick / RATE, {name: (path[0], forecasts.get(name, unseen)) for name, path in present.items()}
+        yield (
+            tick / RATE,
+            {scores: {name: (path[0], forecasts.get(name, unseen)) for name, path in present.items()}},
+        )
