@@ -36,8 +36,8 @@ def test_an_agile_drone_keeps_its_distance_and_faces_its_target_across_a_half_tu
 
 @pytest.mark.slow
 def test_an_agile_drone_comes_to_rest_after_a_gust(tmp_path):
-    first, _, third = fly_tracking.swings_after_a_gust(tmp_path / "run", seconds=3)
-    assert first > 15 and third < 2
+    first, second = fly_tracking.swings_after_a_gust(tmp_path / "run", seconds=2)
+    assert first > 15 and second < 3
 
 
 def test_a_second_drone_is_followed_at_its_own_height(world):

@@ -166,14 +166,15 @@ class DroneLearner(Learner):
         unexplained = acceleration - (lift - (0, 0, GRAVITY) - prior.drag * velocity + prior.push)
         inputs = np.empty((len(rows), 3, 4))
         inputs[..., 0], inputs[..., 1], inputs[..., 2:] = lift, -velocity, np.eye(3, 2)
-        forces = self._forces.add(rows, inputs, unexplained)
-        lag = self._lag.add(rows, tilt_rate[..., None], tilt_error - prior.attitude_lag * tilt_rate)
-        self.parameters[rows, 0] = prior.mass / (1 + forces[:, 0]).clip(*THRUST_GAINS)
-        self.parameters[rows, 1] = (prior.attitude_lag + lag[:, 0]).clip(*LAGS)
-        self.parameters[rows, 2] = drag = (prior.drag + forces[:, 1]).clip(*DRAGS)
+        self._forces.add(rows, inputs, unexplained)
+        self._lag.add(rows, tilt_rate[..., None], tilt_error - prior.attitude_lag * tilt_rate)
         # At a steady speed only the sum of drag and push shows, so the push takes what the drag may not.
-        push = forces[:, 2:] + prior.push[:2] + (drag - prior.drag - forces[:, 1])[:, None] * velocity[:, :2]
-        self.parameters[rows, 3:5] = push.clip(-MAX_PUSH, MAX_PUSH)
+        forces = self._forces.weights(rows, 1, np.subtract(DRAGS, prior.drag))
+        lag = self._lag.weights(rows, 0, np.subtract(LAGS, prior.attitude_lag))
+        self.parameters[rows, 0] = prior.mass / (1 + forces[:, 0]).clip(*THRUST_GAINS)
+        self.parameters[rows, 1] = prior.attitude_lag + lag[:, 0]
+        self.parameters[rows, 2] = prior.drag + forces[:, 1]
+        self.parameters[rows, 3:5] = (forces[:, 2:] + prior.push[:2]).clip(-MAX_PUSH, MAX_PUSH)
         self._models, self.version = {}, self.version + 1
 
     def planned(self, step: float) -> Array:
@@ -215,8 +216,17 @@ class _Regression:
         self.moments = np.zeros((rows, size, size + 1))
         self._forgetting, self._ridge = math.exp(-WINDOW / memory), ridge * np.eye(size)
 
-    def add(self, rows: Array, inputs: Array, labels: Array) -> Array:
-        """The weights of some rows, after one more window's equations."""
+    def add(self, rows: Array, inputs: Array, labels: Array) -> None:
+        """One more window's equations, for some rows."""
         both = np.concatenate((inputs, labels[..., None]), -1)
-        self.moments[rows] = moments = self._forgetting * self.moments[rows] + inputs.swapaxes(1, 2) @ both
-        return np.linalg.solve(moments[..., :-1] + self._ridge, moments[..., -1:])[..., 0]
+        self.moments[rows] = self._forgetting * self.moments[rows] + inputs.swapaxes(1, 2) @ both
+
+    def weights(self, rows: Array, bounded: int, bounds: Array) -> Array:
+        """The best fit of some rows in which the weight number `bounded` is within `bounds` (2,)."""
+        moments = self.moments[rows]
+        inverse = np.linalg.inv(moments[..., :-1] + self._ridge)
+        free = (inverse @ moments[..., -1:])[..., 0]
+        excess = free[:, bounded] - (held := free[:, bounded].clip(*bounds))
+        fit: Array = free - inverse[:, bounded] * (excess / inverse[:, bounded, bounded])[:, None]
+        fit[:, bounded] = held
+        return fit
