@@ -63,6 +63,7 @@ class TrackerNode:
             )
             if not settings.follow.is_set:
                 log.warning("It will fly at the target itself: give --follow.height or --follow.distance.")
+            log.info(f"Before a take-off by Crazyswarm2, call {node.resolve_service_name('~/unlock')}.")
         if not self._is_enabled:
             log.info(
                 f'To start the commands: ros2 service call {service} std_srvs/srv/SetBool "{{data: true}}"'
@@ -202,8 +203,8 @@ class TrackerNode:
         refusal = ""
         if request.data:
             is_known = (state := self._state()) is not None and np.isfinite(state).all()
-            refusal = self._disagreement or self._output.refusal()
-            refusal = refusal or ("" if is_known else f"No state has come on {' or '.join(self._sources)}.")
+            unseen = f"No state has come on {' or '.join(self._sources)}."
+            refusal = self._disagreement or (self._output.refusal() if is_known else unseen)
         if not refusal:
             self._is_enabled = request.data
             self._is_commanding &= request.data
@@ -219,6 +220,8 @@ class TrackerNode:
     def _tick(self) -> None:
         now = self._now()
         tracker, status, state = self._tracker, self._tracker.status, self._state()
+        if state is not None:
+            self._output.watch(dict(zip(self._states, state.tolist(), strict=True)))
         if self._is_enabled and state is not None and not self._is_commanding:
             self._is_commanding = not (refusal := self._output.refusal())
             if refusal:

@@ -13,7 +13,8 @@ from saloc_torch.core.arrays import Array
 
 STATES = ("x", "y", "z", "vx", "vy", "vz", "roll", "pitch", "yaw", "speed", "turn_rate")
 OLDEST = 0.25  # seconds; an older pose is no state
-FIT_SPAN, FEWEST_FITTED = 0.15, 4  # seconds, and poses, through which a parabola gives the velocity
+# The seconds, and poses, through which a parabola gives the velocity. More at 10 Hz would shake a drone.
+FIT_SPAN, FEWEST_FITTED = 0.15, 3
 CHECK_PERIOD, FEWEST_CHECKED = 0.1, 5  # seconds, and poses
 TWIST_SPAN, TILT_SPAN = 0.5, 2.0  # seconds of motion that each check looks at
 CLEARLY = 3.0  # how much better another convention must fit, to be named as the cause
@@ -69,7 +70,11 @@ class Pursuer:
         """The named `STATES`, with the position moved on to `now`; or NaN if they are not known."""
         has_twist = self.twist != "none"
         rows = self._newest(0.0, 1) if has_twist else self._newest(FIT_SPAN, FEWEST_FITTED)
-        if self._is_unusable or len(rows) < (1 if has_twist else 3) or now > rows[-1, TIME] + OLDEST:
+        if (
+            self._is_unusable
+            or len(rows) < (1 if has_twist else FEWEST_FITTED)
+            or now > rows[-1, TIME] + OLDEST
+        ):
             return np.full(len(names), np.nan)
         angles = self._angles(rows)
         attitude = Rotation.from_euler("xyz", angles[-1])

@@ -11,7 +11,7 @@ from saloc_torch.flight.profiles import make_profile
 from saloc_torch.methods.plugins import Spec
 
 LEAST_THRUST = 0.7  # of a Crazyflie's weight; the last command may stay in force through a fade of the radio
-SLOWEST_FLIGHT = 25  # Hz; unlocking the motors takes one tick with no thrust
+SLOWEST_FLIGHT = 25  # Hz; a drone that is commanded more rarely rocks
 Name = Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)]
 
 

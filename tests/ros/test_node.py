@@ -20,7 +20,7 @@ from rclpy.parameter import Parameter
 from rclpy.publisher import Publisher
 from ros_lab import odometry, stamped
 from std_msgs.msg import Float64MultiArray
-from std_srvs.srv import SetBool
+from std_srvs.srv import SetBool, Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
 from saloc_torch import DroneModel, SalocError
@@ -81,9 +81,12 @@ class Bench:
         return None if heard is None else heard[count]
 
     def enable(self, on):
-        client = self.lab.node.create_client(SetBool, "/saloc/enable")
+        return self.call("enable", SetBool, data=on)
+
+    def call(self, service, kind, **request):
+        client = self.lab.node.create_client(kind, f"/saloc/{service}")
         self.lab.until(client.service_is_ready)
-        self.lab.until((answer := client.call_async(SetBool.Request(data=on))).done)
+        self.lab.until((answer := client.call_async(kind.Request(**request))).done)
         return answer.result()
 
 
@@ -172,7 +175,11 @@ class Server:
             send_packet=lambda sent: self._firmware.answer(bytes([sent.header, *sent.data]))
         )
         self._cflib = Commander(link)
+        self._is_first = True
         self.run(1.5)
+
+    def take_off(self):
+        self.drone.commander.relax()  # notify_setpoints_stop
         assert self.drone.commander.climb((0, 0, 0), 1, 2, False) == 0
         self.run(2.5)
 
@@ -184,8 +191,12 @@ class Server:
         setpoint = twist.linear.y, -twist.linear.x, twist.angular.z, int(min(max(twist.linear.z, 0), 60000))
         if self.backend == "cpp":
             self._firmware.answer(b"\x3c" + struct.pack("<fffH", *setpoint))
-        else:
-            self._cflib.send_setpoint(*setpoint)
+            return
+        if self._is_first:
+            self._cflib.send_setpoint(0, 0, 0, 0)
+            self.run(0.012)
+        self._is_first = False
+        self._cflib.send_setpoint(*setpoint)
 
     def odom(self, now) -> Odometry:
         state = np.array(self.drone.estimate())
@@ -208,9 +219,15 @@ def test_crazyswarm_flies_with_one_setting(bench, lab, backend, topic):
             graph.create_subscription(ParameterEvent, "/parameter_events", lambda _: None, 1)
         else:
             graph.create_service(SetBool, "cf231/add_logging", lambda _, response: response)
-    assert "Nothing listens" in rig.enable(True).message
+    assert "Nothing listens" in rig.call("unlock", Trigger).message
     twists, heights = rig.listen("/cf231/cmd_vel_legacy", Twist), []
-    for tick in range(260):
+    rig.now -= 2.9  # until it hovers
+    for tick in range(-20, 260):
+        if tick == 0:
+            assert rig.call("unlock", Trigger).success
+            server.cmd_vel_legacy(twists.pop())
+            server.take_off()
+            rig.now += 2.5
         estimate = np.array(server.drone.estimate())
         seen = {"cf231": estimate} if topic == "poses" else {}
         rig.tell("/poses", named_poses(rig.now, hat=walker(rig.now), **seen))
@@ -224,12 +241,44 @@ def test_crazyswarm_flies_with_one_setting(bench, lab, backend, topic):
         if twist := rig.tick(twists if tick >= 20 else None):
             server.cmd_vel_legacy(twist)
         server.run(0.02)
-        heights.append(server.drone.truth().z)
+        heights += [server.drone.truth().z] * (tick >= 20)
     truth = server.drone.truth()
     x, y, z = walker(rig.now) - truth[1:4]
     assert complex(x, y) == pytest.approx(np.exp(1j * truth.yaw), abs=0.15) and abs(z) < 0.06
     assert np.abs(np.diff([twist.linear.x for twist in twists])).max() < math.degrees(0.151)
-    assert min(heights) > 0.7 and min(twist.linear.z for twist in twists[1:]) > 20000
+    thrusts = [twist.linear.z for twist in twists]
+    assert min(heights) > 0.9 and min(thrusts) > 20000 and np.std(thrusts[-50:]) < 4000
+
+
+def test_crazyswarm_gets_zero_thrust_only_while_the_drone_stands(bench):
+    rig = bench(crazyswarm="cf231", backend="cpp")
+    twists = rig.listen("/cf231/cmd_vel_legacy", Twist)
+
+    def stay_at(height):
+        rig.now += 1
+        for _ in range(3):
+            rig.tell("/cf231/odom", odometry(rig.now, np.array([0, 0, height, *[0] * 6]), "cf231"))
+            rig.tick()
+
+    assert not rig.call("unlock", Trigger).success
+    stay_at(1)
+    assert "call /saloc/unlock" in rig.enable(True).message and not rig.call("unlock", Trigger).success
+    stay_at(0.02)
+    assert not twists and rig.call("unlock", Trigger).success and twists.pop() == Twist()
+    for _ in range(2):
+        stay_at(1)
+        assert rig.enable(True).success
+        stay_at(1)
+        assert rig.enable(False).success
+    assert min(twist.linear.z for twist in twists) > 20000
+    twists.clear()
+    stay_at(0.02)  # where its battery may be changed
+    stay_at(1)
+    assert not rig.enable(True).success
+    stay_at(0.02)
+    assert rig.enable(True).success
+    stay_at(0.02)
+    assert [twist.linear.z > 0 for twist in twists] == [False, True, True]
 
 
 @pytest.mark.parametrize("topic", ["/poses", "/people"])
