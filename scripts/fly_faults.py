@@ -2,6 +2,7 @@
 
 `python scripts/fly_faults.py` flies 300 with a random mix of faults at random times. With `--worst`, it flies
 120 after a target that dives, climbs or rushes at the fence, each with one fault at one of its worst moments.
+With `--blind`, it flies 60 such chases that lose their position while the learned mass is 2% or 5% out.
 `--first 17 --flights 1 --verbose` repeats one and shows its events.
 """
 
@@ -55,6 +56,7 @@ RIDDEN_OUT = 0.5  # seconds of fade that any setpoint must be able to stand
 LEAST_LIFT, ALOFT = 0.3, 0.15  # of its weight, that the motors must give above this height in m
 WORST_FAULTS = ("short fade", "half-second fade", "link-loss", *BLINDNESS, "tracker killed", "tracker frozen")
 WORST_ODDS = (6, 4, 2, 1, 1, 1, 1, 1)
+MASS_ERRORS = (-0.05, -0.02, 0.02, 0.05)
 MOMENTS = ("least thrust", "most thrust", "most tilt", "fastest descent", "lift-off", "touchdown")
 # Where a target starts and ends. The default fence lets it come to 0.35 m, 1.75 m and ±1.75 m.
 RUSHES = {
@@ -84,6 +86,8 @@ class Verdict(NamedTuple):
 
 class Trial:
     """One flight, all drawn from its seed."""
+
+    flights = 300
 
     def __init__(self, seed: int, world: World) -> None:
         self._random, self._world = random.Random(seed), world
@@ -200,6 +204,8 @@ class Trial:
 class WorstTrial(Trial):
     """A hard flight is rehearsed with no fault, and flown again for each of its worst moments."""
 
+    flights = 120
+
     def _plan(self, seed: int) -> dict[str, Any]:
         number, moment = divmod(seed, len(MOMENTS))
         name, flight = hard_flight(number, self._world)
@@ -207,6 +213,21 @@ class WorstTrial(Trial):
         self.about, self._is_manoeuvring = f"{name}, {MOMENTS[moment]}: ", event == "Tracking."
         (fault,) = self._random.choices(WORST_FAULTS, WORST_ODDS)
         self._schedule(fault, self._world.drones[0], event, delay)
+        return flight
+
+
+class BlindTrial(Trial):
+    """A hard flight that loses its position. Its mass changes just then, so that the learned one is wrong."""
+
+    flights = 60
+
+    def _plan(self, seed: int) -> dict[str, Any]:
+        world, delay = self._world, self._random.uniform(0.5, 2.4)
+        name, flight = hard_flight(seed, world)
+        error, airframe = self._random.choice(MASS_ERRORS), world.drones[0].body.airframe
+        self.about = f"{name}, mass {error:+.0%}: "
+        world.after("Tracking.", delay, lambda: setattr(airframe, "mass", airframe.mass / (1 + error)))
+        self._schedule(BLINDNESS[seed % len(BLINDNESS)], world.drones[0], "Tracking.", delay)
         return flight
 
 
@@ -251,30 +272,30 @@ def worst_moments(number: int) -> list[tuple[str, float]]:
     ]
 
 
-def fly(seed: int, folder: Path, worst: bool = False) -> tuple[Trial, Outcome, list[Verdict]]:
-    if worst:
+def fly(seed: int, folder: Path, kind: type[Trial] = Trial) -> tuple[Trial, Outcome, list[Verdict]]:
+    if kind is WorstTrial:
         worst_moments(seed // len(MOMENTS))  # there can be only one World at a time
     # A guardian whose tracker is gone prints its events itself.
     with World(folder) as world, contextlib.redirect_stderr(io.StringIO()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The target's sightings")
-        trial = (WorstTrial if worst else Trial)(seed, world)
+        trial = kind(seed, world)
         outcome = trial.fly()
         return trial, outcome, [trial.judge(drone, outcome) for drone in world.drones]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--flights", type=int, help="300, or 120 with --worst")
-    parser.add_argument("--worst", action="store_true")
+    parser.add_argument("--flights", type=int, help="300, or 120 with --worst, or 60 with --blind")
+    kinds = parser.add_mutually_exclusive_group()
+    kinds.add_argument("--worst", dest="kind", action="store_const", const=WorstTrial, default=Trial)
+    kinds.add_argument("--blind", dest="kind", action="store_const", const=BlindTrial)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--verbose", action="store_true")
     arguments = parser.parse_args()
     verdicts, faults = [], Counter[str]()
-    for seed in range(
-        arguments.first, arguments.first + (arguments.flights or (120 if arguments.worst else 300))
-    ):
+    for seed in range(arguments.first, arguments.first + (arguments.flights or arguments.kind.flights)):
         with tempfile.TemporaryDirectory() as folder:
-            trial, outcome, judged = fly(seed, Path(folder, "run"), arguments.worst)
+            trial, outcome, judged = fly(seed, Path(folder, "run"), arguments.kind)
         verdicts += judged
         faults.update(fault.name for fault in trial.suffered)
         mix = ", ".join(f"{name} at {start:.1f}+{end - start:.2f}" for name, _, start, end in trial.suffered)

@@ -79,6 +79,10 @@ class DelayCompensator:
                     )
         self._measurement = self._anchor = times, states
 
+    def assume(self, times: Any, states: Values) -> None:
+        """Predict from these states (R, n), which were not measured, and so teach nothing."""
+        self._anchor = times + np.zeros(self._rows), states.reshape(self._rows, -1)
+
     def state_at(self, times: Any) -> Values:
         """The states (R, n) at `times`. With no new measurement, this goes on as dead reckoning."""
         if np.count_nonzero(old := times - self._anchor[0] > LONGEST_REPLAY):

@@ -61,6 +61,22 @@ def test_signs_and_units(world, connected):
     assert list(logged.values()) == pytest.approx([5, -10, math.degrees(truth.yaw)], abs=1)
 
 
+def test_the_accelerometer_feels_the_floor_the_thrust_and_a_fall(world, connected):
+    drone, client = connected(noise=0)
+    lifts, block = [], LogConfig("lift", 10)
+    block.add_variable("acc.z", "FP16")
+    block.data_received_cb.add_callback(lambda _, values, __: lifts.append(values["acc.z"]))
+    client.log.add_config(block)
+    block.start()
+    send(world, client, 0.1, thrust=0)
+    send(world, client, 0.3, thrust=20_000)
+    assert lifts[-1] == pytest.approx(1, abs=0.01)
+    send(world, client, 0.3)
+    assert lifts[-1] == pytest.approx(0.48 * CLIMB / 65535 / (0.029 * 9.81), abs=0.02)
+    send(world, client, 0.2, thrust=0)
+    assert drone.rows[-1].z > 0 and lifts[-1] == pytest.approx(0, abs=0.02)
+
+
 def test_the_thrust_is_locked_until_a_zero_arrives(world, connected):
     drone, client = connected(protocol=7)
     send(world, client, 0.3)

@@ -42,8 +42,6 @@ def raising(error):
     ("fault", "reason", "speed"),
     [
         ("silence", "state is stale", BLIND_LANDING),
-        ("freeze", "state is stale", BLIND_LANDING),
-        ("jump", "position estimate jumped", BLIND_LANDING),
         ("battery", "battery is low", 0.4),
     ],
 )
@@ -53,6 +51,32 @@ def test_a_fault_of_the_drone_lands_it(world, fault, reason, speed):
     outcome = world.fly(drone, duration=10)
     assert outcome.summary["status"] == "aborted" and reason in outcome.summary["reason"]
     assert_came_down_nearby(drone, outcome, speed)
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason", "lighter", "bias"),
+    [
+        ("freeze", "state is stale", 0.05, 0),
+        ("jump", "estimate jumped", -0.05, 0),
+        ("jump", "jumped", 0, -0.01),
+    ],
+    ids=["lighter than was learned", "heavier", "the accelerometer shifts"],
+)
+def test_a_blind_landing_keeps_its_thrust_until_it_is_on_the_floor(world, fault, reason, lighter, bias):
+    drone = awkward(world)
+
+    def blind():
+        drone.body.suffer(fault)
+        drone.body.airframe.mass *= 1 - lighter
+        drone.body.accelerometer.bias += bias  # it then feels itself descend faster than it does
+
+    world.after("Tracking.", 0.1, blind)
+    outcome = world.fly(drone, method="hold", scenario=np.array([[time, 0, 0, 1.5] for time in range(4)]))
+    assert outcome.summary["status"] == "aborted" and reason in outcome.summary["reason"]
+    aloft = (drone["z"] > 0.02) & (drone["t"] > outcome.started)
+    assert drone["thrust"][aloft].min() > 0.7 * 9.81 * drone.body.airframe.mass
+    assert drone["z"].max() < 1.6 and np.abs(drone["x y"]).max() < 0.5
+    drone.assert_landed(BLIND_LANDING)
 
 
 def test_a_blinded_lighthouse_deck_is_noticed_within_half_a_second(world):
@@ -80,7 +104,7 @@ def test_a_flow_deck_is_believed_at_three_metres_until_it_is_blinded(world):
     flight = outcome.tables["flight"]
     assert flight["pursuer_variance"][flight["t"] < outcome.started - outcome.times["Arming."]].max() > 0.01
     assert outcome.ending == ("aborted", "The pursuer's position estimate is diverging.")
-    assert drone.rows[-1].z == 0 and drone.rows[-1].thrust < 1e-3
+    drone.assert_landed(BLIND_LANDING)
 
 
 def test_a_landing_steps_out_of_a_ground_robots_way(world):
@@ -113,7 +137,7 @@ def test_a_landing_ends_although_the_estimate_never_shows_it(world, monkeypatch)
     world.after("Landing.", 0, lambda: monkeypatch.setattr(drone.body, "estimate", never_lower))
     outcome = world.fly(drone, duration=0.1)
     assert outcome.ending == ("aborted", "The pursuer's estimate does not show it landing.")
-    assert drone.rows[-1].z == 0 and drone.rows[-1].thrust < 1e-3
+    drone.assert_landed(BLIND_LANDING)
 
 
 def test_a_short_silence_is_held_through(world):

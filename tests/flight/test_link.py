@@ -129,9 +129,9 @@ def test_with_the_dongle_gone_the_flight_ends_and_claims_nothing(world):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "worst"), [(1, False), (0, True)])
-def test_the_fault_script(tmp_path, seed, worst):
-    trial, _, verdicts = fly_faults.fly(seed, tmp_path / "run", worst)
+@pytest.mark.parametrize(("seed", "kind"), [(1, fly_faults.Trial), (0, fly_faults.WorstTrial)])
+def test_the_fault_script(tmp_path, seed, kind):
+    trial, _, verdicts = fly_faults.fly(seed, tmp_path / "run", kind)
     assert trial.suffered
     assert [verdict.failure for verdict in verdicts if not verdict.excuse] in ([None], [None, None])
 

@@ -34,6 +34,12 @@ class Airframe:
         """The cosine of the tilt."""
         return self._rotation[2][2]
 
+    def lift_felt(self, earlier_velocity: Sequence[float], dt: float) -> float:
+        """What an accelerometer along its upward axis felt over the last step, in g."""
+        x, y, z = ((now - before) / dt for now, before in zip(self.velocity, earlier_velocity, strict=True))
+        (_, _, xz), (_, _, yz), (_, _, zz) = self._rotation
+        return (x * xz + y * yz + (z + GRAVITY) * zz) / GRAVITY
+
     def step(self, wanted_thrusts: Sequence[float], wind: Sequence[float], dt: float) -> None:
         if self.position[2] == 0 and max(*wanted_thrusts, *self.thrusts) < STOPPED:
             return

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from saloc_torch.flight.emulator.airframe import Airframe
 from saloc_torch.flight.emulator.commander import Commander
-from saloc_torch.flight.emulator.estimator import InertialEstimator
+from saloc_torch.flight.emulator.estimator import Accelerometer, InertialEstimator
 from saloc_torch.flight.emulator.settings import (
     PARAMETERS,
     EmulatorSettings,
@@ -22,6 +22,7 @@ from saloc_torch.methods.plugins import split_spec
 
 STEP_MS = 4
 NOISE = (0.001,) * 3 + (0.005,) * 3 + (0.001,) * 3  # of the estimate, in m, m/s and rad
+VIBRATION = 0.02  # g on the accelerometer while the motors run; assumed, not measured
 SPEED_BIAS = 1.1  # the firmware's filter knows of no drag, and overstates the horizontal speed
 STEADY_VARIANCE = 2.5e-4
 JUMP = (1.0, 0.0, 0.5)  # m
@@ -92,6 +93,7 @@ class Drone:
         self.estimator = (
             InertialEstimator(self.airframe, self.parameters, STEP_MS / 1000) if settings.mocap else None
         )
+        self.accelerometer = Accelerometer(self.airframe, STEP_MS / 1000)
         self._faults = [parse_fault(text) for text in settings.faults]
         self._begun: dict[str, list[tuple[float, float]]] = {}  # each fault's starts and durations
         self._schedule([fault._replace(start=-1.0) for fault in self._faults if fault.start is None], 0.0)
@@ -141,6 +143,7 @@ class Drone:
             thrusts = [self.profile.thrust(each) / 4 * (each >= self._least_spin) for each in commands]
             self._motors_run = any(thrusts)
             body.step(thrusts, wind, dt)
+        self.accelerometer.step()
         if self.parameters.get("deck.bcLighthouse4") and not self.suffered("diverge"):
             self._lighthouse_window = TO_ESTIMATOR
         if self.milliseconds % LIGHTHOUSE_WINDOW_MS == 0:
@@ -182,6 +185,9 @@ class Drone:
             x, y, z, vx, vy, vz, roll, pitch, yaw = self.estimate()
             motion, attitude = (x, y, z, vx, vy, vz), map(math.degrees, (roll, -pitch, yaw))
             values.update(zip(ESTIMATE, (*motion, *attitude, *[1000 * each for each in motion]), strict=True))
+        if names is None or "acc.z" in names:
+            shaking = VIBRATION * self.settings.noise * self._motors_run
+            values["acc.z"] = self._random.gauss(self.accelerometer.lift, shaking)
         return values
 
     def _health(self) -> dict[str, float]:

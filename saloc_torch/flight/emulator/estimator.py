@@ -1,4 +1,4 @@
-"""The firmware's Kalman filter when it has no deck: inertial sensors, and the poses that it is sent."""
+"""The firmware's accelerometer, and its Kalman filter when it has no deck but is sent its poses."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -13,6 +13,26 @@ GYRO_BIAS = math.radians(0.1)  # rad/s, about the vertical
 # Variances gained in a second, as the firmware assumes them.
 ACCELERATION_NOISE, TILT_NOISE = np.array([2.5e-4, 2.5e-4, 1e-3]), 1e-5
 LARGEST_SPEED = 10.0  # m/s; beyond it the firmware resets the filter
+ACCELEROMETER_RANGE, ACCELEROMETER_CUTOFF = 24.0, math.tau * 30  # g and rad/s, as sensors_bmi088_bmp3xx.c has
+
+
+class Accelerometer:
+    """Along the upward axis, behind the firmware's Butterworth filter of second order."""
+
+    def __init__(self, airframe: Airframe, dt: float) -> None:
+        self._airframe, self._dt, self._velocity = airframe, dt, tuple(airframe.velocity)
+        self.lift, self._slope = 1.0, 0.0
+        self.bias = ACCELEROMETER_BIAS[2] / GRAVITY
+
+    def step(self) -> None:
+        felt = self._airframe.lift_felt(self._velocity, self._dt) + self.bias
+        felt, turn = (
+            min(max(felt, -ACCELEROMETER_RANGE), ACCELEROMETER_RANGE),
+            ACCELEROMETER_CUTOFF * self._dt,
+        )
+        self._velocity = tuple(self._airframe.velocity)
+        self._slope = (self._slope + turn * (felt - self.lift)) / (1 + math.sqrt(2) * turn)
+        self.lift += turn * self._slope
 
 
 class InertialEstimator:

@@ -45,7 +45,7 @@ class FlightLog:
         values: list[float] = []
         for pilot in self._pilots:
             link = pilot.link
-            (time, state), (status, variance, battery) = link.latest, link.health
+            (time, state, _), (status, variance, battery) = link.latest, link.health
             values += [*state.tolist(), *pilot.command.tolist(), pilot.now - time, 2 * link.latency]
             values += [battery or math.nan, variance, int(status), *pilot.compensator.model.parameters[:5]]
         self._record("flight", {"t": self.time, **dict(zip(self._columns, values, strict=True))})

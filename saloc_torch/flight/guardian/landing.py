@@ -30,7 +30,12 @@ SLACK = 12.0  # seconds beyond the slowest descent, after which a landing goes o
 DEEPEST = 1.5  # m below the take-off point; an estimate that sinks further is wrong
 BLOCKED = 0.35  # m that the waypoint may sink below a drone that has met something
 # Taking the thrust away: the first and last share of the weight, and the seconds between them.
-QUICKLY, WARILY = (0.8, 0.3, 0.2), (0.97, 0.8, 2.0)
+QUICKLY = 0.8, 0.3, 0.2  # from a drone that is seen on the floor
+PROBING = 0.9, 0.5, 0.6  # from one whose accelerometer would show a fall; it outlasts an unnoticed deafness
+WARILY = 0.97, 0.8, 2.0  # from one that tells nothing
+# A probe that finds no floor shows that the drone is higher than was reckoned, and sinks more slowly.
+HIGHER, SLOWER = 0.15, 0.04  # m and m/s
+MOST_PROBES = 20  # after which it must be a rattling accelerometer that keeps the drone from resting
 
 # The firmware's landing. It stops the motors when its plan ends, wherever the drone is. So the plan ends
 # under the floor, and is timed for the greatest height that a drone out of touch may have reached.
@@ -62,9 +67,13 @@ def land(pilot: Pilot) -> Manoeuvre:
 
 def _come_down(pilot: Pilot) -> Manoeuvre:
     yield from ease_off(pilot)
+    attempts = itertools.count()
     while pilot.airborne:
         yield from _descend(pilot)
-        yield from _hand_over(pilot) if _should_hand_over(pilot) else _take_thrust_away(pilot)
+        if _should_hand_over(pilot):
+            yield from _hand_over(pilot)
+        else:
+            yield from _take_thrust_away(pilot, may_probe=next(attempts) < MOST_PROBES)
 
 
 def _descend(pilot: Pilot) -> Manoeuvre:
@@ -133,23 +142,29 @@ def _is_sliding(pilot: Pilot) -> bool:
 
 def _is_down(pilot: Pilot) -> bool:
     _, _, z, _, _, climb = pilot.state[:6]
+    is_blocked = pilot.carry_on().position[2] < z - BLOCKED
     if pilot.stale or z < pilot.ground - DEEPEST:
-        return z < pilot.ground
-    return abs(climb) < STILL and (
-        z < pilot.ground + OFF_THE_GROUND or pilot.carry_on().position[2] < z - BLOCKED
-    )
+        return z < pilot.ground or (is_blocked and pilot.is_in_touch)
+    return abs(climb) < STILL and (z < pilot.ground + OFF_THE_GROUND or is_blocked)
 
 
-def _take_thrust_away(pilot: Pilot) -> Manoeuvre:
-    """If the drone may still be in the air, do it slowly enough to bring it down, and stop if it is seen."""
-    unseen = pilot.stale
-    surely_down = not unseen and abs(pilot.state[2] - pilot.ground) < NEAR_THE_GROUND
-    first, last, duration = QUICKLY if surely_down else WARILY
-    weight, pilot.airborne = pilot.compensator.model.mass * GRAVITY, unseen
+def _take_thrust_away(pilot: Pilot, may_probe: bool) -> Manoeuvre:
+    """If the drone may still be in the air, stop as soon as it is felt to fall, or the link comes or goes."""
+    surely_down = not pilot.stale and abs(pilot.state[2] - pilot.ground) < NEAR_THE_GROUND
+    is_probing = may_probe and pilot.is_in_touch and not surely_down
+    first, last, duration = QUICKLY if surely_down else PROBING if is_probing else WARILY
+    weight, pilot.airborne = pilot.compensator.model.mass * GRAVITY, not surely_down
     for elapsed in seconds(pilot, duration):
         pilot.level(weight * (first + (last - first) * elapsed / duration))
         yield
-        if unseen and (not pilot.stale or _should_hand_over(pilot)):
+        if pilot.airborne and (_should_hand_over(pilot) or (may_probe and pilot.is_in_touch != is_probing)):
+            return
+        if is_probing and (felt := pilot.accelerometer).is_falling:
+            pilot.estimate_fault = pilot.estimate_fault or "estimate has it at rest while it falls"
+            felt.height, felt.climb = max(felt.height, pilot.ground) + HIGHER, felt.climb + SLOWER
+            pilot.level(weight)
+            yield
+            pilot.waypoint = None
             return
     pilot.airborne = False
 

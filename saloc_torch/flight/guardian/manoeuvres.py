@@ -10,7 +10,7 @@ from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.core.arrays import Array
 from saloc_torch.flight.guardian.autopilot import SAFE_SINKING
 from saloc_torch.flight.guardian.messages import EndFlight
-from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, REPEATING, Pilot, Spool
+from saloc_torch.flight.guardian.pilot import OFF_THE_GROUND, REPEATING, STALE_AFTER, Pilot, Spool
 from saloc_torch.flight.link.telemetry import Status
 
 Manoeuvre = Iterator[None]
@@ -19,7 +19,12 @@ CRUISE = 0.6  # m/s
 SPOOL_START, SPOOL_RATE = 0.5, 0.5  # of the expected weight, and per second
 LIFT_OFF_DELAY = 0.33  # seconds of spooling between carrying the weight and being off the ground
 EASED = 0.85  # of a thrust that may just have lifted the drone; it sets it down gently
+LONGEST_ARMING, ARMING_TICKS = 4.0, 10  # seconds; and ticks between requests, and of zero thrust at least
+RISING = 0.05  # m/s
+SHORTEST_EASING, LEAST_CLIMB_TIME = 0.3, 0.1  # seconds: for a lift-off to show; and over which it is weighed
+MOVING_SHARE, PURSUING_SHARE = 0.8, 0.7  # of the speed limit
 OVERSHOOT = 0.1  # m that a climb may pass its goal rather than brake hard
+PLANNED_BRAKING, ALLOWED_BRAKING = 0.75 * SAFE_SINKING, 1.2 * SAFE_SINKING  # m/s², at the top of a climb
 ARRIVED, ALIGNED, LONGEST_SETTLING = 0.04, math.radians(5), 3.0
 CAUGHT_UP, LOOK_AHEAD, LONGEST_PURSUIT = 0.1, 0.5, 8.0  # m, seconds and seconds
 LONGEST_FADE = 2.5  # seconds; by then the firmware has stopped the motors, if it heard nothing
@@ -43,14 +48,14 @@ def wait(pilot: Pilot) -> None:
 def arm(pilot: Pilot) -> Manoeuvre:
     """Arm, and open the thrust lock with enough zero setpoints for some to be lost."""
     pilot.engaged, began = True, pilot.now
-    for tick, _ in enumerate(seconds(pilot, 4.0)):
+    for tick, _ in enumerate(seconds(pilot, LONGEST_ARMING)):
         if (
-            tick >= 10
+            tick >= ARMING_TICKS
             and pilot.link.last_heard > began + REPEATING
             and Status.CAN_FLY in pilot.link.health.status
         ):
             return
-        if tick % 10 == 0:
+        if tick % ARMING_TICKS == 0:
             pilot.link.request_arming(True)
         pilot.level()
         yield
@@ -64,11 +69,11 @@ def lift_off(pilot: Pilot) -> Manoeuvre:
     thrust = start
     while not pilot.airborne:
         known = min(pilot.link.last_heard, pilot.reading.time)
-        if pilot.now - known > 2 * pilot.link.latency + 0.2:
+        if pilot.now - known > 2 * pilot.link.latency + STALE_AFTER:
             yield from ease_off(pilot)
             thrust = start
             wait(pilot)
-        elif pilot.state[2] > pilot.ground + OFF_THE_GROUND and pilot.state[5] > 0.05:
+        elif pilot.state[2] > pilot.ground + OFF_THE_GROUND and pilot.state[5] > RISING:
             take_to_the_air(pilot, weight_at_lift_off(pilot, thrust))
             return
         elif thrust - rate > pilot.problem.max_thrust:
@@ -95,10 +100,10 @@ def ease_off(pilot: Pilot) -> Manoeuvre:
     began = pilot.now
     for elapsed in seconds(pilot, LONGEST_FADE):
         if not pilot.stale and pilot.state[2] > pilot.ground + 2 * OFF_THE_GROUND:
-            climb = max(pilot.state[5], 0) / (pilot.reading.time - spool.time + 0.1)
+            climb = max(pilot.state[5], 0) / (pilot.reading.time - spool.time + LEAST_CLIMB_TIME)
             take_to_the_air(pilot, spool.thrust / (1 + climb / GRAVITY))
             return
-        if elapsed > 0.3 and not pilot.stale and pilot.link.last_heard > began + REPEATING:
+        if elapsed > SHORTEST_EASING and not pilot.stale and pilot.link.last_heard > began + REPEATING:
             break
         pilot.level(EASED * spool.thrust)
         yield
@@ -112,14 +117,14 @@ def take_to_the_air(pilot: Pilot, weight: float) -> None:
 
 def move_to(pilot: Pilot, goal: Array, settle: bool = False) -> Manoeuvre:
     """Fly straight to `goal`, turning to its heading. To settle is to wait there until it is close."""
-    speed = min(CRUISE, 0.8 * pilot.envelope.limits.max_speed)
+    speed = min(CRUISE, MOVING_SHARE * pilot.envelope.limits.max_speed)
 
     def step() -> None:
         waypoint = pilot.carry_on()
         waypoint.yaw = pilot.heading
         velocity, left = waypoint.velocity_towards(goal, speed), max(goal[2] - waypoint.position[2], 0)
-        velocity[2] = min(velocity[2], math.sqrt(1.5 * SAFE_SINKING * left))  # from which it can stop safely
-        sinking = max(1.2 * SAFE_SINKING, max(waypoint.velocity[2], 0) ** 2 / (2 * (left + OVERSHOOT)))
+        velocity[2] = min(velocity[2], math.sqrt(2 * PLANNED_BRAKING * left))
+        sinking = max(ALLOWED_BRAKING, max(waypoint.velocity[2], 0) ** 2 / (2 * (left + OVERSHOOT)))
         pilot.send(pilot.moving(np.zeros(3) if pilot.stale else velocity, sinking))
 
     while math.dist(pilot.carry_on().position, goal) > ARRIVED:
@@ -142,7 +147,9 @@ def catch_up(pilot: Pilot, place: Callable[[Array], Array]) -> Manoeuvre:
         if math.dist(pilot.state[:3], within) < CAUGHT_UP and _is_aligned(pilot):
             return
         waypoint.yaw, ahead = pilot.heading, envelope.inside(goal + LOOK_AHEAD * pilot.other[3:])
-        velocity = waypoint.velocity_towards(ahead, min(2 * CRUISE, 0.7 * envelope.limits.max_speed))
+        velocity = waypoint.velocity_towards(
+            ahead, min(2 * CRUISE, PURSUING_SHARE * envelope.limits.max_speed)
+        )
         pilot.send(pilot.moving(np.zeros(3) if pilot.stale else velocity))
         yield
 

@@ -63,7 +63,9 @@ class Mission:
             link = link_to(plan.listen_uri)
             self._target = RealTarget(functools.partial(samples_from_link, link, plan.limits.max_variance))
         elif len(self._pilots) > 1:
-            self._target = RealTarget(lambda: [Sample(at, state[:3]) for at, state in self._pilots[1].fresh])
+            self._target = RealTarget(
+                lambda: [Sample(at, state[:3]) for at, state, _ in self._pilots[1].fresh]
+            )
         if self._target and plan.offset > 0 and not plan.drones[0].problem.follow.distance:
             self._warnings += preflight.flow_deck_warnings(self._pilots[0].link)
 

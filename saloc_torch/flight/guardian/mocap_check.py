@@ -27,7 +27,7 @@ UNSEEN_CLIMB = 0.12  # m/s that the drone feels and the cameras do not see
 SETTING_DOWN, SETTING_DOWN_TIME = (0.92, 0.75), 1.5  # shares of its weight, first and last; and seconds
 HEIGHT, SPEED = 0.12, 0.25  # m and m/s
 ROCKING, ROCKING_TIME, SETTLING_TIME = math.radians(7), 0.8, 0.16  # it sways by 4 cm
-ATTEMPTS = 3
+ATTEMPTS, LONGEST_SETTING_DOWN = 3, 2.0  # and seconds
 LEAST_TILT, LEAST_MATCH, LEAST_READINGS = math.radians(1.5), 0.7, 20
 HEADING_TOLERANCE = math.radians(20)
 
@@ -129,7 +129,7 @@ def _prove_heading(pilot: Pilot, feed: PoseFeed) -> Manoeuvre:
     if error is not None and abs(error) < HEADING_TOLERANCE:
         pilot.waypoint = None
         return
-    for _ in seconds(pilot, 2.0):
+    for _ in seconds(pilot, LONGEST_SETTING_DOWN):
         if pilot.state[2] < pilot.ground + OFF_THE_GROUND / 2:
             pilot.airborne = False
             break

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from saloc_torch.control.delay import DelayCompensator
+from saloc_torch.control.delay import LONGEST_REPLAY, DelayCompensator
 from saloc_torch.control.problem import MPCProblem
 from saloc_torch.control.vehicles.crazyflie import GRAVITY
 from saloc_torch.core.arrays import Array
+from saloc_torch.flight.guardian.accelerometer import Accelerometer
 from saloc_torch.flight.guardian.autopilot import Waypoint, steer
 from saloc_torch.flight.guardian.envelope import Envelope
 from saloc_torch.flight.guardian.others import Others
@@ -67,6 +68,7 @@ class Pilot:
         self.reading = link.latest
         """The last reading that was believed."""
         self.fresh: list[Reading] = []
+        self.accelerometer = Accelerometer(self.reading)
         self.state = self.reading.state
         """The state (9,) that it will have when this tick's command arrives."""
         self.now, self.dt = self.reading.time, 0.0
@@ -107,6 +109,11 @@ class Pilot:
         return self.now - self.link.last_heard > 2 * self.link.latency + DEAF_AFTER
 
     @property
+    def is_in_touch(self) -> bool:
+        """Whether packets pass both ways, whatever has become of its estimate."""
+        return not self.deaf and self.now - self.link.latest.time <= self.link.latency + STALE_AFTER
+
+    @property
     def in_long_fade(self) -> bool:
         """Whether it has been silent or deaf for longer than a fade that is simply ridden out."""
         link = self.link
@@ -132,6 +139,7 @@ class Pilot:
         if self.powered and not self.link.is_converged(self.envelope.limits.max_variance):
             self.estimate_fault = self.estimate_fault or "position estimate is diverging"
         self.fresh = [reading for reading in self.link.receive() if self._accept(reading)]
+        self._reckon_height()
         self.state = self.state_at(now + self.link.latency)
         if out_of_touch and not self.stale:
             self.waypoint = None  # the drone may not have followed it
@@ -179,6 +187,15 @@ class Pilot:
         waypoint.advance(velocity, self.dt, sinking)
         return steer(self.state, waypoint, self.compensator.model, self.problem.max_tilt)
 
+    def _reckon_height(self) -> None:
+        """Have dead reckoning take the height and the climb from the accelerometer."""
+        felt = self.accelerometer
+        is_recent = self.now + self.link.latency - felt.time < LONGEST_REPLAY / 2
+        if self.airborne and felt.time > self.reading.time and is_recent:
+            state = self.compensator.state_at(felt.time)
+            state[2], state[5] = felt.height, felt.climb
+            self.compensator.assume(felt.time, state)
+
     def _is_frozen(self, state: Array) -> bool:
         """An estimate with no noise repeats in earnest: at a speed of 0, while no command would move it."""
         if not self.powered:
@@ -199,8 +216,8 @@ class Pilot:
             raise FloatingPointError("The command is not finite.")
         return np.minimum(np.maximum(command, self._bounds[0]), self._bounds[1])
 
-    def _accept(self, reading: Reading) -> bool:
-        (earlier, before), state = self.reading, reading.state
+    def _is_believed(self, reading: Reading) -> bool:
+        (earlier, before, _), state = self.reading, reading.state
         if not math.isfinite(state.sum()):
             self.estimate_fault = self.estimate_fault or "estimate is not finite"
         elif self._is_frozen(state):
@@ -210,11 +227,17 @@ class Pilot:
             jump = math.dist(state[:3], before[:3] + gap * (state[3:6] + before[3:6]) / 2)
             if jump > LARGEST_JUMP + gap * (0.5 + gap):
                 self.estimate_fault = self.estimate_fault or f"position estimate jumped by {jump:.2f} m"
-        if self.estimate_fault:
+        return not self.estimate_fault
+
+    def _accept(self, reading: Reading) -> bool:
+        if not self._is_believed(reading):
+            self.accelerometer.carry_on(reading, self.state)
             return False
         self.reading = reading
-        flying_freely = self.airborne and state[2] > self.ground + 2 * OFF_THE_GROUND
+        is_aloft = self.airborne and reading.state[2] > self.ground + 2 * OFF_THE_GROUND
+        is_telling = is_aloft and not self.is_coasting
         # What it did in a fade, or under its firmware, was not what we commanded.
         obeying = not (self.deaf or self.handed_over) and reading.time > self._last_out_of_touch + STALE_AFTER
-        self.compensator.measured(*reading, learn=flying_freely and obeying and not self.is_coasting)
+        self.compensator.measured(reading.time, reading.state, learn=is_telling and obeying)
+        self.accelerometer.follow(reading, learn=is_telling)
         return True

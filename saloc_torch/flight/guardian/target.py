@@ -17,7 +17,7 @@ SILENCE = "The target reports no converged, recent position. A source's times mu
 
 def samples_from_link(link: Link, max_variance: float) -> list[Sample]:
     readings, is_sound = link.receive(), link.is_converged(max_variance) and not link.is_blinded
-    return [Sample(time, state[:3]) for time, state in readings if is_sound]
+    return [Sample(time, state[:3]) for time, state, _ in readings if is_sound]
 
 
 class RealTarget:

@@ -16,9 +16,10 @@ from saloc_torch.core.arrays import Array
 from saloc_torch.errors import SalocError
 from saloc_torch.flight.clock import Clock
 
-# Position and velocity as 16-bit millimetres, so that a whole state fits one 26-byte packet.
+# Position and velocity as 16-bit millimetres, and the lift as a 16-bit float, so all fit one 26-byte packet.
 MOTION = tuple(f"stateEstimateZ.{name}" for name in ("x", "y", "z", "vx", "vy", "vz"))
 ATTITUDE = tuple(f"stateEstimate.{name}" for name in ("roll", "pitch", "yaw"))
+LIFT = "acc.z"
 TO_SI = np.array([1e-3] * 6 + [math.radians(sign) for sign in (1, -1, 1)])  # the firmware's pitch is inverted
 VARIANCES = ("kalman.varPX", "kalman.varPY", "kalman.varPZ")
 STATUS, BATTERY = "supervisor.info", "pm.vbat"
@@ -49,6 +50,8 @@ class Reading(NamedTuple):
 
     time: float
     state: Array
+    lift: float
+    """What its accelerometer feels along its upward axis, in g. This does not pass through the estimator."""
 
 
 class Health(NamedTuple):
@@ -87,7 +90,7 @@ class Telemetry:
         crazyflie, clock, uri = self._crazyflie, self._clock, self._crazyflie.link_uri
         has = crazyflie.log.toc.get_element
         if missing := [
-            name for name in (*MOTION, *ATTITUDE, *VARIANCES, STATUS) if not has(*name.split("."))
+            name for name in (*MOTION, *ATTITUDE, LIFT, *VARIANCES, STATUS) if not has(*name.split("."))
         ]:
             raise SalocError(f"The firmware at {uri} does not log {', '.join(missing)}; update it.")
         optional = (BATTERY, LIGHTHOUSE) if lighthouse else (BATTERY,)
@@ -95,7 +98,7 @@ class Telemetry:
         health_period = LIGHTHOUSE_PERIOD_MS if LIGHTHOUSE in health else HEALTH_PERIOD_MS
         crazyflie.add_header_callback(self._on_echo, CRTPPort.LINKCTRL, 0)
         self._blocks = [
-            _Block(crazyflie, clock, (*MOTION, *ATTITUDE), STATE_PERIOD_MS, self._on_state),
+            _Block(crazyflie, clock, (*MOTION, *ATTITUDE, LIFT), STATE_PERIOD_MS, self._on_state),
             _Block(crazyflie, clock, health, health_period, self._on_health),
         ]
         deadline = clock.now() + timeout
@@ -123,7 +126,7 @@ class Telemetry:
     def _on_state(self, stamp: int, values: dict[str, float], block: Any) -> None:
         if (time := self._drone_clock.convert(stamp / 1000, self._clock.now())) is not None:
             state = TO_SI * [values[name] for name in (*MOTION, *ATTITUDE)]
-            self.latest = Reading(time - self.latency, state)
+            self.latest = Reading(time - self.latency, state, values[LIFT])
             self._unread.append(self.latest)
 
     def _on_health(self, stamp: int, values: dict[str, Any], block: Any) -> None:
@@ -174,7 +177,7 @@ class _Block:
         self.last_data = self._last_request = -math.inf
         self._config = LogConfig(names[0], period_ms)
         for name in names:
-            self._config.add_variable(name)
+            self._config.add_variable(name, "FP16" if name == LIFT else None)
         self._config.data_received_cb.add_callback(on_data)
         self._config.data_received_cb.add_callback(lambda *_: setattr(self, "last_data", clock.now()))
         crazyflie.log.add_config(self._config)
