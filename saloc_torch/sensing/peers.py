@@ -14,23 +14,32 @@ from scipy.special import chdtri
 from saloc_torch.core.arrays import Array
 
 PROCESS_NOISES = np.array([0.14, 0.035, 0.55])  # m/s in a second: a walker's, a steadier one and a livelier
-FIRST_NOISE, LEAST_NOISE = 0.03, 0.002  # metres
+FIRST_NOISE, LEAST_NOISE = 0.04, 0.002  # metres
 POOLED_SAMPLES, NOISE_SAMPLES = 20, 200  # that the others' noise counts for, and that a body's own does
-FIRST_SPEED, STILL = 1.0, 0.3  # m/s
+FIRST_SPEED, STILL, PACE, SWERVE, UNSURE = 1.0, 0.3, 1.25, 0.3, 0.3  # m/s
+HABIT = 4.0  # seconds over which a body's usual velocity is taken
 
 # Another body counts by a Gaussian of its distance (REACH, in m) and of its velocity's (LIKENESS, in m/s).
 # A DOUBT is the weight of knowing nothing.
-ENTRANCES, ENTRANCE_REACH, ENTRANCE_DOUBT = 256, 1.0, 0.3
+ENTRANCES, ENTRANCE_REACH, ENTRANCE_DOUBT = 256, 1.5, 0.2
 WAYS, WAY_EVERY, WAY_REACH, WAY_LIKENESS, WAY_DOUBT = 1024, 5, 0.9, 0.25, 1.0
-COMPANY_REACH, COMPANY_LIKENESS, COMPANY_DOUBT = 1.5, 0.2, 0.3
+COMPANY_REACHES, COMPANY_LIKENESS, COMPANY_DOUBT = np.array([1.0, 5.0]), 0.3, 0.3
 
-# The weights of `_features` before anything is learned, for each of the `_powers` of the lead.
-PRIOR = np.outer([0, 0, 0, 0, 0, -0.5, 0, 0, 0, 0, 0, 0.5, 0.6], [0, 1, 0])
-RIDGES = np.diag(np.tile([300.0, 100.0, 100.0], len(PRIOR)))
+# The weights of `_features` before anything is learned, which suit walkers: a row for each of the `_powers`.
+PRIOR = 0.01 * np.transpose(
+    [
+        [5, 7, 17, 8, -51, -2, -27, 8, -1, -1, 2, -9, -3, 27, 1, 7],
+        [15, 16, -14, -2, -49, 14, -26, 20, 6, 23, 25, 2, -25, 32, -9, 27],
+        [0] * 16,
+    ]
+)
+RIDGES = 400 * np.eye(PRIOR.size)
 MEMORY = 300.0  # seconds
-SHARE_DOUBT, SHARE_MEMORY = 5.0, 8.0  # forecasts; seconds
+SHARE_DOUBT, SHARE_MEMORY = 2.0, 8.0  # forecasts, and bodies; seconds
+FINE_NOISE = 0.01  # metres; with less, a new stream's own forecast is good from its start
 DECISIVENESS = 1.7  # a little of a far worse forecast does much harm, so shares near 0 or 1 are rounded
-FIRST_LOG_FACTOR, LOG_FACTOR_RANGE = 0.3, 4.0
+UNREST = 0.3  # of the livelier filter's squared distance from a forecast, which adds to that one's variance
+FIRST_LOG_FACTOR, LOG_FACTOR_RANGE = 0.15, 4.0
 CALIBRATION_RATES, SETTLING = (1.0, 0.3), 10.0  # per second, at first and after so many seconds
 NOISE_WEIGHT = 0.8  # where errors have long tails, noise widens a quantile by less than a Gaussian's
 
@@ -45,7 +54,7 @@ class Peers:
     def __init__(self, step: float, horizon: int, rows: int, established: bool = False) -> None:
         self._step, self._leads = step, step * np.arange(horizon + 1)
         self._rows = self._blank(rows)
-        self._rows["evidence"][:1, 0] = SHARE_DOUBT * established
+        self._rows["evidence"][:1] = 5 * SHARE_DOUBT * established
         self._noise = 1e-3 * np.array([FIRST_NOISE**2, 1.0])  # a sum of variances, and their count
         self._entrances = np.empty((0, 6))  # a first position, and the velocity over the next horizon
         self._ways = np.empty((0, 9))  # a position, the velocity there, and that over the next horizon
@@ -62,13 +71,11 @@ class Peers:
             "last": (2, 3),  # the newest sample, and the velocity from the one before
             "interval": (),
             "noise": (2,),
+            "evidence": (2,),  # its own path's share, as a fraction
+            "habit": (3,),
             "hints": (3, 3),
             # For each of the last rounds:
-            "issued": (
-                slots,
-                len(self._leads),
-                10,
-            ),  # the pooled path, the row's own, their blend, its radius
+            "issued": (slots, slots, 10),  # the pooled path, the row's own, their blend, its radius
             "features": (slots, 3, len(PRIOR)),
             "starts": (slots, 2, 3),
         }
@@ -76,7 +83,6 @@ class Peers:
         return {
             **{name: np.zeros((count, *shape)) for name, shape in known.items()},
             **{name: np.full((count, *shape), np.nan) for name, shape in unknown.items()},
-            "evidence": np.tile([0.0, SHARE_DOUBT], (count, 1)),  # its own path's share, as a fraction
         }
 
     @property
@@ -97,7 +103,9 @@ class Peers:
             self._enter(rows[new], times[new], positions[new])
             rows, times, positions = rows[~new], times[~new], positions[~new]
         interval = times - own["time"][rows]
+        assumed = self._variances()
         self._measure_noise(rows, interval, positions)
+        own["covariances"] *= (self._variances() / assumed)[:, None, None]  # at first, it is a guess
         dt, noise = interval[:, None], self._variances()[rows, None]
         spread, cross, speed = own["covariances"][rows].swapaxes(0, 1)
         drift = PROCESS_NOISES**2 * dt
@@ -107,6 +115,8 @@ class Peers:
         own["states"][rows] = states + gains[..., None] * (positions[:, None] - states[:, 0])[:, None]
         after = gains[:, 0] * noise, gains[:, 1] * noise, speed + drift - gains[:, 1] * cross
         own["covariances"][rows], own["time"][rows] = np.stack(after, 1), times
+        share = dt / (times - own["born"][rows] - dt[:, 0] / 2).clip(dt[:, 0], HABIT + dt[:, 0])[:, None]
+        own["habit"][rows] += share * (own["states"][rows, 1, 0] - own["habit"][rows])
 
     def blend(
         self, time: float, paths: Array, radii: Array, risk: float, flat: np.ndarray
@@ -129,6 +139,9 @@ class Peers:
         blended = pooled + share[..., None] * (paths - pooled)
         spread, cross, speed = own["covariances"][:, :, :1].swapaxes(0, 1)
         variances = _variance_after(ages, spread, cross, speed, PROCESS_NOISES[0] ** 2 * ages)
+        livelier = own["states"][:, :1, 2] + leads[..., None] * own["states"][:, 1:, 2] - pooled
+        still = np.exp(-np.vecdot(starts[:, 1:], starts[:, 1:]) / STILL**2)
+        variances = variances * (1 - still / 2) + UNREST * np.vecdot(livelier, livelier)
         radius = np.sqrt(chdtri(2, risk) * variances) * np.exp(self._log_factor)
         radius[:, 1:] += share**2 * (radii - radius[:, 1:])
         if is_round:
@@ -151,7 +164,7 @@ class Peers:
         own["states"][rows] = np.stack((positions, mean), 1)[:, :, None]
         own["covariances"][rows] = np.stack((self._variances()[rows], 0 * variance, variance), 1)[..., None]
         own["last"][rows, 0], own["interval"][rows], own["sampled"][rows] = positions, 0, np.nan
-        own["hints"][rows] = 0
+        own["hints"][rows], own["habit"][rows] = 0, mean
         own["time"][rows] = own["born"][rows] = own["labelled"][rows] = times
 
     def _measure_noise(self, rows: np.ndarray, interval: Array, positions: Array) -> None:
@@ -171,11 +184,15 @@ class Peers:
         return total / count + LEAST_NOISE**2
 
     def _shares(self) -> Array:
+        """Of each row's own path in its blend. A newcomer's is the others', or high if its sensor is fine."""
         gained, moved = self._rows["evidence"].T
-        return (0.5 + DECISIVENESS * (gained / (moved + 1e-12) - 0.5)).clip(0, 1)
+        total = moved + SHARE_DOUBT
+        usual = (gained / total).clip(0, 1).sum() / ((moved / total).sum() + SHARE_DOUBT)
+        expected = np.maximum(usual, np.exp(-self._variances() / FINE_NOISE**2))
+        return (0.5 + DECISIVENESS * ((gained + SHARE_DOUBT * expected) / total - 0.5)).clip(0, 1)
 
     def _hints(self) -> Array:
-        """Changes of velocity (rows, 3, 3): to that of those who were here, as theirs, and to companions'."""
+        """Changes of velocity (rows, 3, 3): to that of earlier passers, of companions, and of the flow."""
         places, velocities = self._rows["states"][:, :, 0].swapaxes(0, 1)
         doubt, (theirs, before, after) = self._rows["covariances"][:, 2, :1], np.split(self._ways, 3, axis=1)
         near = _likeness(places, theirs, WAY_REACH**2) + _likeness(
@@ -183,25 +200,34 @@ class Peers:
         )
         near = np.exp(near.clip(min=-30))  # numbers that underflow are slow
         total = near.sum(1, keepdims=True)
-        went = np.stack((near @ after - total * velocities, near @ (after - before)), 1)
-        went /= total[:, None] + WAY_DOUBT
+        way = (near @ after - total * velocities) / (total + WAY_DOUBT)
         both = doubt + doubt.T + 1e-12
-        near = _likeness(places, places, COMPANY_REACH**2)
-        near = np.exp(near + _likeness(velocities, velocities, COMPANY_LIKENESS**2 + both)) * 2 * doubt / both
-        near *= ~np.isnan(self._rows["time"]) & ~np.eye(len(near), dtype=bool)
-        total = near.sum(1, keepdims=True)
+        near = _likeness(places, places, 1.0) / COMPANY_REACHES[:, None, None] ** 2
+        near += _likeness(velocities, velocities, COMPANY_LIKENESS**2 + both)
+        near = np.exp(near.clip(min=-30)) * 2 * doubt / both
+        near *= ~np.isnan(self._rows["time"]) & ~np.eye(len(both), dtype=bool)
+        total = near.sum(2, keepdims=True)
         company = (near @ velocities - total * velocities) / (total + COMPANY_DOUBT)
-        return np.concatenate((went, company[:, None]), 1)
+        return np.stack((way, *company), 1)
 
     def _features(self) -> Array:
-        """Vectors (rows, 3, features) that turn with the body: mostly, how its filters disagree."""
-        states = self._rows["states"]
-        velocity, apart = states[:, 1, :1], (states[:, :, 1:] - states[:, :, :1]).reshape(len(states), 4, 3)
-        speed = np.sqrt(velocity @ velocity.mT)
+        """Vectors (rows, 3, features) that turn with the body, so that one model serves all directions."""
+        own = self._rows
+        (place, *places), (velocity, *velocities) = own["states"].transpose(1, 2, 0, 3)
+        (steadier, livelier), (way, near, far) = velocities - velocity, own["hints"].swapaxes(0, 1)
+        speed, swerve = (np.sqrt(np.vecdot(each, each))[:, None] for each in (velocity, steadier))
         still, heading = np.exp(-np.square(speed / STILL)), velocity / (speed + STILL / 4)
-        changes = apart[:, 2:]
-        parts = velocity / 4, apart, still * velocity, still * changes, changes @ heading.mT * heading
-        return np.concatenate((*parts, self._rows["hints"]), 1).mT
+        doubt = own["covariances"][:, 2, :1]
+        new = doubt / (doubt + UNSURE**2)
+        parts = (
+            *(*(places - place), steadier, livelier),  # how the filters disagree
+            *(steadier * swerve / (swerve + SWERVE), own["habit"] - velocity),  # whether a swerve will last
+            *(still * velocity, still * steadier),  # one who stands only seems to move
+            *(way, near, far),
+            *(np.vecdot(each, heading)[:, None] * heading for each in (livelier, far)),  # pace, not course
+            *(new * near, new * velocity, np.sqrt(new) * (1 - still**0.25) * (PACE - speed) * heading),
+        )
+        return np.stack(parts, 2)
 
     def _powers(self, leads: Array) -> Array:
         """How a correction may depend on the lead. Beyond the horizon, it goes on in a line."""

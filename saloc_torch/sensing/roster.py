@@ -145,9 +145,10 @@ class Roster:
         own, flat = batch.reference[..., :3], np.array([member.flat for member in self.members.values()])
         paths, radii = peers.blend(time, own, batch.radius, predictor.calibration.allowed, flat)
         # A target that is unseen, or a goal that was given once, must not drift with the crowd.
-        row = self.target_row
-        if row is not None and not (batch.status[row] == "tracking" and peers.has_moved[row]):
+        if (row := self.target_row) is not None and batch.status[row] != "tracking":
             paths[row], radii[row] = own[row], batch.radius[row]
+        elif row is not None and not peers.has_moved[row]:
+            paths[row] = own[row]
         return batch._replace(reference=with_velocities(paths, predictor.step), radius=radii)
 
     def _pass_on_samples(self) -> None:
