@@ -11,6 +11,7 @@ theme:
   name: material
   font: false
   features: [navigation.footer, navigation.indexes, content.code.copy, search.highlight]
+extra_css: [site.css]
 
 plugins:
   - search
@@ -27,7 +28,7 @@ plugins:
             show_bases: false
             show_labels: false
             members_order: source
-            filters: ["!^_"]
+            filters: ["!^_", "!^(assembled|decide|solve_among|for_target|advance|by_cohort|step_batch)$"]  # these are internal
             merge_init_into_class: true
             separate_signature: true
             docstring_options: {warnings: false}

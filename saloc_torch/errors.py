@@ -20,11 +20,12 @@ MAX_BANK_NUMBERS = 1 << 29  # in the arrays of one learner, or the weights of on
 class SalocError(ValueError):
     """Input that cannot be used. The message is one line that names the cause.
 
+    >>> from saloc_torch import Follow
     >>> try:
-    ...     check_positive(noise=-1)
+    ...     Follow(distance=1, face="no")
     ... except SalocError as error:
     ...     print(error)
-    noise must be a finite number above 0, not -1.
+    face must be true or false, not 'no'.
     """
 
 

@@ -37,6 +37,8 @@ def check_predictor(
         ticks: the length of the test streams. A predictor's windows must be full by then.
         skip: names from `CHECKS` to leave out.
         compiles: also check that `torch.compile` makes one graph of a step, once.
+
+    >>> check_predictor("hold", ticks=5)
     """
     for name in skip:
         if name not in CHECKS:

@@ -53,8 +53,8 @@ class Tracker:
         out: a folder for the run's tables and TensorBoard events. `close` finishes it.
         name: what teammates know it by; by default a random one.
         team: `{"separation": 0.6}`, to keep that many metres from teammates and spread round the target.
-        settings: `follow`, `obstacles`, `avoid`, `vehicle`, `solver`, `learn_model`, `latency`, `seed`,
-            `device`, `dtype` and `overwrite`; see `TrackerSettings`.
+        settings: `follow`, `obstacles`, `avoid`, `camera`, `vehicle`, `mpc`, `solver`, `learn_model`,
+            `latency`, `seed`, `device`, `dtype` and `overwrite`.
 
     >>> tracker, state = Tracker("hold"), np.zeros(9)
     >>> tracker.observe(0.0, [1.0, 0.0, 0.0])

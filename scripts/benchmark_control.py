@@ -190,7 +190,7 @@ def slow(duration: float) -> None:
                 if not tick % parts:
                     command = controller.command(now, state, target)
                 errors.append(math.dist(state[0, :3], target[0, 0, :3]))
-                state = drone.advance(state, command, 1 / rate / parts)
+                state = drone.step_batch(state, command, 1 / rate / parts)
             row.append(np.mean(errors[len(errors) // 2 :]))
         show(f"{rate} Hz", row)
 

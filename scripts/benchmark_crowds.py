@@ -169,7 +169,7 @@ def fly(crowd: Crowd, target: str, foreseen: Sequence[Forecast], pursuers: Seque
         told = with_velocities(truth, STEP)
         references = np.stack([told if each.knows_target else forecast.reference for each in pursuers])
         commands = controller.command(now, states, references, bodies=Bodies(paths, radii, distances))
-        states = vehicle.advance(states, commands, TICK)
+        states = vehicle.step_batch(states, commands, TICK)
     return np.array([misses, errors])
 
 

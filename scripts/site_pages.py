@@ -1,6 +1,7 @@
 """MkDocs hooks: the pages that are not in docs/, and links that work both there and in the repository."""
 
 import importlib
+import pkgutil
 import posixpath
 import re
 import sys
@@ -15,16 +16,46 @@ FROM_THE_ROOT = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+")
 
 sys.path.insert(0, str(ROOT))
+fields_of = importlib.import_module("saloc_torch.cli.flags").fields_of
 PUBLIC = sorted(importlib.import_module("saloc_torch").__all__, key=str.lower)
 REFERENCE = {name: name for name in PUBLIC} | {"check_predictor": "testing.check_predictor"}
+KEYWORDS = {
+    "RunSettings": "experiments.run_settings:RunSettings",
+    "FlySettings": "experiments.fly_settings:FlySettings",
+    "TrackOptions": "tracks.options:TrackOptions",
+    "Tracker": "control.settings:TrackerSettings",
+    "compare": "experiments.compare.settings:CompareSettings",
+    "forecast": "experiments.forecast.settings:ForecastSettings",
+    "Tuner": "experiments.tune.settings:DescentSettings",
+    "MotionData": "experiments.tune.settings:DataSettings",
+}
+"""The settings whose fields a name takes as keywords."""
+SETTINGS_HEAD = """
+## Settings
+
+A dot leads into a group: `a.b` is `a={"b": ...}` in Python, and `--a.b` as a flag.
+
+| name | default | meaning |
+| --- | --- | --- |
+"""
 
 
 class Examples(griffe.Extension):
-    """Shows the doctests in a docstring as code."""
+    """Shows the doctests in a docstring as code, after the imports that they need."""
 
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
-        if obj.docstring:
-            obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", r"```pycon\n\g<0>\n```", obj.docstring.value)
+        if not obj.docstring:
+            return
+        needs = {"np.": "import numpy as np", "torch.": "import torch"}
+        if path := REFERENCE.get(obj.name):
+            needs[obj.name] = "from {} import {}".format(*f"saloc_torch.{path}".rsplit(".", 1))
+
+        def as_code(found: re.Match[str]) -> str:
+            lines = (line for use, line in needs.items() if re.search(rf"\b{re.escape(use)}", found[0]))
+            imports = "".join(f">>> {line}\n" for line in lines if line not in found[0])
+            return f"```pycon\n{imports}{found[0]}\n```"
+
+        obj.docstring.value = re.sub(r"(?m)^>>> .*(\n.+)*", as_code, obj.docstring.value)
 
 
 def on_config(config: Any) -> None:
@@ -48,9 +79,18 @@ def on_files(files: Files, config: Any) -> None:
 
 
 def _reference(path: str) -> str:
-    """Settings show the fields that they inherit, since those are most of them."""
-    inherited = str(path.endswith("Settings")).lower()
-    return f"::: saloc_torch.{path}\n    options:\n      inherited_members: {inherited}\n"
+    page = f"::: saloc_torch.{path}\n"
+    if path == "Predictor":
+        page += "    options: {inherited_members: [start, keep, reset, detach]}\n"
+    if path.endswith(("Settings", "Options")):
+        page += "    options: {inherited_members: true, members: [load, changed, to_yaml]}\n"
+    if path in KEYWORDS:
+        page += SETTINGS_HEAD
+        kind = pkgutil.resolve_name(f"saloc_torch.{KEYWORDS[path]}")
+        for name, _, default, meaning in fields_of(kind, every=True):
+            shown = "" if default is None else f"`{default!r}`"
+            page += f"| `{name}` | {shown} | {' '.join(meaning.split())} |\n"
+    return page
 
 
 def _relinked(source: str, page: str, linked: set[str]) -> str:

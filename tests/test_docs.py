@@ -4,6 +4,10 @@ After a `print`, the comment `# prints TEXT` is a claim. Each number may be out 
 and `...` stands for anything. A block that cannot run here has `<!-- tested in FILE -->` above it.
 """
 
+import ast
+import builtins
+import dataclasses
+import doctest
 import importlib
 import inspect
 import itertools
@@ -19,10 +23,12 @@ import pytest
 
 import saloc_torch
 from saloc_torch.cli.flags import parse
+from saloc_torch.core.settings import Settings, field_types
 from saloc_torch.experiments.compare.settings import CompareSettings
 from saloc_torch.methods.build import options_of
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.simulation import scenarios
+from saloc_torch.testing import check_predictor
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -135,7 +141,41 @@ def test_the_api_page_lists_exactly_the_public_names():
         r"^\| `(\w+)", (ROOT / "docs/api.md").read_text("utf-8").partition("\n## ")[0], re.MULTILINE
     )
     assert sorted(listed) == sorted(saloc_torch.__all__)
-    assert [name for name in listed if ">>>" not in getattr(saloc_torch, name).__doc__] == []
+
+
+def explained(thing):
+    """The parameters that a docstring explains, under `Args` or under a field. A group explains itself."""
+    if issubclass(thing if inspect.isclass(thing) else object, Settings):
+        fields = thing.model_fields.items()
+        return {
+            field.alias or name
+            for name, field in fields
+            if field.description or field_types(field.annotation)
+        }
+    if dataclasses.is_dataclass(thing):
+        return set(re.findall(r'^    (\w+): .*\n    """', inspect.getsource(thing), re.MULTILINE))
+    lines = re.findall(r"^    ([\w, ]+):", inspect.getdoc(thing).partition("Args:")[2], re.MULTILINE)
+    return {name for line in lines for name in line.split(", ")}
+
+
+@pytest.mark.parametrize("name", [*saloc_torch.__all__, "check_predictor"])
+def test_a_public_name_explains_its_parameters_and_has_an_example_that_stands_alone(name):
+    thing = getattr(saloc_torch, name, check_predictor)
+    if thing is not saloc_torch.SalocError:
+        assert set(inspect.signature(thing).parameters) == explained(thing)
+    # The doctests run it, but among its module's names. A reader has only those that the reference says.
+    examples = doctest.DocTestParser().get_examples(thing.__doc__)
+    assert examples
+    code = list(ast.walk(ast.parse("".join(example.source for example in examples))))
+    used = {node.id for node in code if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)}
+    made = {node.id for node in code if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    made |= {
+        getattr(node, key, None)
+        for node in code
+        for key in ("name", "arg")
+        if not isinstance(node, ast.keyword)
+    }
+    assert used - made <= {name, "np", "torch", *dir(builtins)}
 
 
 @pytest.mark.slow

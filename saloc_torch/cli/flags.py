@@ -42,7 +42,7 @@ def parse(
     parser.add_argument("--config", metavar="FILE", help="A YAML file of these settings. Flags win over it.")
     groups: dict[str, Any] = {"": parser}
     flags, open_ended = ["--config"], {}
-    for name, annotation, default, explanation in _fields(kind):
+    for name, annotation, default, explanation in fields_of(kind):
         if name == positional:
             count = "*" if typing.get_origin(annotation) is list else "?"
             parser.add_argument(name, metavar=name.upper(), nargs=count, help=explanation)
@@ -76,8 +76,13 @@ def parse(
     return kind.load(values.pop("config", None), **values)
 
 
-def _fields(group: Any, prefix: str = "", defaults: Any = None) -> Iterator[tuple[str, Any, Any, str]]:
-    """The dotted name, type, default and explanation of each setting in a group and its subgroups."""
+def fields_of(
+    group: Any, prefix: str = "", defaults: Any = None, every: bool = False
+) -> Iterator[tuple[str, Any, Any, str]]:
+    """The dotted name, type, default and explanation of each setting in a group and its subgroups.
+
+    Those that cannot be flags are left out, unless `every` one is asked for.
+    """
     group = group_of(group)
     documented = _docstrings(group) if dataclasses.is_dataclass(group) else {}
     fields = {field.alias or name: field for name, field in getattr(group, "model_fields", {}).items()}
@@ -89,9 +94,10 @@ def _fields(group: Any, prefix: str = "", defaults: Any = None) -> Iterator[tupl
             default = (
                 None if field is None or field.is_required() else field.get_default(call_default_factory=True)
             )
-        if field_types(annotation) and (field is None or NO_FLAG not in field.metadata):
-            yield from _fields(annotation, f"{prefix}{name}.", default)
-        elif field is None or NO_FLAG not in field.metadata:
+        is_flag = field is None or NO_FLAG not in field.metadata
+        if is_flag and field_types(annotation):
+            yield from fields_of(annotation, f"{prefix}{name}.", default, every)
+        elif is_flag or every:
             yield (
                 prefix + name,
                 annotation,

@@ -128,7 +128,7 @@ class DelayCompensator:
                         else states[:, 8:]
                     )
                     commands = namespace(states).concatenate((commands[:, :2], yaw, commands[:, 3:]), 1)
-                states = learner.prior.advance(
+                states = learner.prior.step_batch(
                     states, commands, spans / steps, like(states, learner.parameters), learner.push
                 )
         return states

@@ -26,7 +26,9 @@ class Obstacle:
     """
 
     at: tuple[float, ...]
+    """The centre, in m."""
     radius: float
+    """In m."""
 
     def __post_init__(self) -> None:
         at = self.at.tolist() if hasattr(self.at, "tolist") else self.at

@@ -90,6 +90,7 @@ class MPCProblem:
     """
 
     model: DroneModel = field(default_factory=DroneModel)
+    """The drone that is planned for."""
     horizon: int = 10
     """Number of steps, N."""
     step: float = 0.1

@@ -44,6 +44,8 @@ class Flight:
 
     Args:
         settings: a `FlySettings`, or a mapping of them.
+        source: a target of your own: an object whose `read()` gives the new (time, position) pairs.
+        clock: a simulator's, in place of the wall clock.
 
     >>> flight = Flight({"uri": "udp://127.0.0.1:19850", "method": "hold"})  # no link is opened yet
     >>> flight.settings.method

@@ -27,7 +27,7 @@ from saloc_torch.simulation.world import World
 
 
 def run(settings: RunSettings | Mapping[str, Any] | None = None, /, **changes: Any) -> Run:
-    """Simulate a run and write its folder. Keywords are the flags of `saloc run`, laid over `settings`.
+    """Simulate a run and write its folder.
 
     `method` may also be a predictor, a class or a function that makes one, a `Policy`, or a controller with a
     Tracker's `observe` and `command`; `scenario` a `Scenario`, a `Track` or an array of t, x, y(, z). The run
@@ -35,6 +35,7 @@ def run(settings: RunSettings | Mapping[str, Any] | None = None, /, **changes: A
 
     Args:
         settings: a `RunSettings`, a settings file, or any mapping.
+        changes: the flags of `saloc run`, which are the fields of `RunSettings`, laid over `settings`.
 
     >>> import tempfile
     >>> run({"scenario": "star"}, method="hold", duration=0.2, out=tempfile.mkdtemp()).summary["status"]

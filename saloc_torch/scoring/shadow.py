@@ -61,7 +61,7 @@ class Shadow:
         self._bridge(future, flying)
         states = np.where(flying[:, None], self._states, np.nan)
         commands = self.controller.command(tick * TICK, states, future, seen=self._seen, active=flying)
-        self._states[flying] = vehicle.advance(states, commands, TICK, self.controller.parameters)[flying]
+        self._states[flying] = vehicle.step_batch(states, commands, TICK, self.controller.parameters)[flying]
         return np.concatenate((states, commands), axis=1)
 
     def _bridge(self, future: Array, flying: Array) -> None:

@@ -42,7 +42,7 @@ class NominalPlant:
         return self._state
 
     def apply(self, command: Array, seconds: float = TICK) -> None:
-        states = self._model.advance(
+        states = self._model.step_batch(
             np.atleast_2d(self._state), np.atleast_2d(command), seconds, self._parameters
         )
         self._state = states.reshape(self._state.shape)

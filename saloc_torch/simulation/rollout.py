@@ -60,7 +60,7 @@ class Rollout:
         solver: that of the shadow and of a scenario's drone, which need no gradient: acados or torch.
         device: where to move the predictor, the MPC and the state.
 
-    >>> from saloc_torch import make_predictor
+    >>> from saloc_torch import DifferentiableMPC, make_predictor
     >>> model = make_predictor("rff").requires_grad_()
     >>> rollout = Rollout.on(["star", "adversarial"], model, DifferentiableMPC())
     >>> rollout.chase(0.1).costs.shape
@@ -254,7 +254,7 @@ def _stepping(plant: Vehicle | Sequence[Vehicle], dt: float, like: Tensor) -> Ca
     if len({each.equations[0] for each in plant}) > 1:
         raise SalocError("The plants of one rollout may differ in their parameters alone.")
     parameters, size = like.new_tensor([each.parameter_values for each in plant]), like.shape[1]
-    return lambda nodes: plant[0].advance(nodes[:, :size], nodes[:, size:], dt, parameters)
+    return lambda nodes: plant[0].step_batch(nodes[:, :size], nodes[:, size:], dt, parameters)
 
 
 def _script(scenario: Any, seed: int, problem: MPCProblem) -> Script:

@@ -28,7 +28,10 @@ HARDWARE_SCENARIOS = ("lemniscate-adversarial", "star-lissajous", "letters")
 
 
 class Scenario:
-    """Gives the target's own MPC its reference. All randomness must come from `seed`.
+    """Gives the target's own MPC its reference. A subclass writes `reference`, and may react.
+
+    Args:
+        seed: the run's. All the scenario's randomness must come from it.
 
     >>> class Shy(Scenario):
     ...     def reference(self, times, target, pursuer):
@@ -51,6 +54,9 @@ class Scenario:
 
 class Curve(Scenario):
     """A scenario that is a path in time. A subclass writes `path`.
+
+    Args:
+        seed: the run's, for a path that is drawn at random.
 
     >>> class Line(Curve):
     ...     def path(self, times):

@@ -145,7 +145,7 @@ class Targets:
             )
             truth[flown], states[flown] = (
                 states[flown, :6],
-                self._problem.model.advance(states, commands, TICK, self._parameters)[flown],
+                self._problem.model.step_batch(states, commands, TICK, self._parameters)[flown],
             )
             for row in list(self._controller.causes):
                 cause = f"cannot follow the scenario's reference at {(self._ticks[row] - 1) / RATE:.2f} s."

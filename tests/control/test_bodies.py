@@ -28,7 +28,7 @@ def among(problem, walkers, target, seconds, noise=0.0, rows=1):
         bodies = Bodies(np.pad(seen, [(0, 0)] * 3 + [(0, 1)], constant_values=np.nan), radii)
         commands = controller.command(time, states, np.tile(followed, (rows, 1, 1)), bodies=bodies)
         least = np.minimum(least, np.linalg.norm(states[:, None, :2] - paths[1:, 0], axis=-1).min(1))
-        states = vehicle.advance(states, commands, 0.04)
+        states = vehicle.step_batch(states, commands, 0.04)
         places.append(vehicle.in_space(states)[:, :3])
     assert not controller.failures.any()
     return np.array(places), least

@@ -39,7 +39,7 @@ def flown(controller, phases, ticks, states=None, spoil=lambda tick, states, tar
         controller.observe(times, target[:, 0, :3] + 0.01 * np.sin(1e3 * times)[:, None])
         bodies = Bodies(circling(times + 1.5, -0.8)[:, None, :, :3]) if controller.problem.avoid else None
         commands.append(controller.command(times, given, target, bodies=bodies))
-        states = plant.advance(states, commands[-1], 0.02)
+        states = plant.step_batch(states, commands[-1], 0.02)
     return np.array(commands), states
 
 
@@ -109,7 +109,7 @@ def errors_at(rate, problem, seconds=6.0, latency=0.0, plant=None):
             command = controller.command(tick * dt, state, target)
         errors.append(np.linalg.norm(state[0, : plant.dim] - target[0, 0, : plant.dim]))
         sent.append(command)
-        state = plant.advance(state, sent.pop(0), dt, parameters)
+        state = plant.step_batch(state, sent.pop(0), dt, parameters)
     return np.array(errors)
 
 
@@ -150,7 +150,9 @@ def test_any_vehicle_learns_a_steady_push(vehicle, push):
             target = np.pad([[[0, 0, 1.0, 0.4, 0.2, 0]]], ((0, 0), (0, 10), (0, 0)), "edge")
             target[..., :2] = (time + LEADS)[:, None] * (0.4, 0.2)
             errors.append(np.linalg.norm(state[0, : plant.dim] - target[0, 0, : plant.dim]))
-            state = plant.advance(state, controller.command(time, state, target), 0.05, push=np.array([push]))
+            state = plant.step_batch(
+                state, controller.command(time, state, target), 0.05, push=np.array([push])
+            )
         return errors[-1]
 
     assert error(True) < 0.004 < 0.02 < error(False)
@@ -165,12 +167,12 @@ def test_a_batch_advances_as_each_vehicle_steps(vehicle, rows):
     )
     steps = random.uniform(0, 0.05, rows)
     expected = [vehicle.step(*each) for each in zip(states, commands, steps, strict=True)]
-    np.testing.assert_allclose(vehicle.advance(states, commands, steps), expected, atol=1e-13)
+    np.testing.assert_allclose(vehicle.step_batch(states, commands, steps), expected, atol=1e-13)
     np.testing.assert_allclose(
-        vehicle.advance(torch.tensor(states), torch.tensor(commands), steps), expected, atol=1e-13
+        vehicle.step_batch(torch.tensor(states), torch.tensor(commands), steps), expected, atol=1e-13
     )
     states[0, -2:] = np.inf
-    np.testing.assert_allclose(vehicle.advance(states, commands, steps)[1:], expected[1:], atol=1e-13)
+    np.testing.assert_allclose(vehicle.step_batch(states, commands, steps)[1:], expected[1:], atol=1e-13)
 
 
 @pytest.mark.parametrize("obstacles", [None, [{"at": [0, 0.25], "radius": 0.2}]])
@@ -181,7 +183,7 @@ def test_on_tensors_it_flies_as_on_arrays_and_has_the_gradient_of_finite_differe
         controller, states = Controller(problem, 1, solver, latency=0.04), kind([[-0.3, 0, 1.0, *[0] * 6]])
         for time in 0.02 * np.arange(5):
             target = kind(circling([time], 0.1)) + offset * kind(np.eye(6)[1])
-            states = problem.model.advance(states, controller.command(time, states, target), 0.02)
+            states = problem.model.step_batch(states, controller.command(time, states, target), 0.02)
         return states[0, 6]
 
     def tensor(values):

@@ -25,7 +25,7 @@ def fly(tracker, bodies, seconds, state=AT_REST, since=0.0):
     for tick, time in enumerate(times):
         for name, path in bodies.items() if tick % 5 == 0 else ():
             tracker.observe(time, path(time), body=name)
-        state = MPCProblem().pursuer.advance(state[None], tracker.command(time, state)[None], 0.02)[0]
+        state = MPCProblem().pursuer.step_batch(state[None], tracker.command(time, state)[None], 0.02)[0]
         states.append(state)
     return times[:, None], np.array(states)
 

@@ -81,7 +81,7 @@ class PushLearner(Learner):
     def learn(self, rows: Array, before: Array, after: Array, held: Held, dt: Array) -> None:
         for spans, commands in held:
             for _ in range(steps := math.ceil(spans.max() / WINDOW)):
-                before = self.prior.advance(before, commands, spans / steps, self.parameters, self.push)
+                before = self.prior.step_batch(before, commands, spans / steps, self.parameters, self.push)
         surprise = np.where(self._yaw, wrapped(after - before), after - before)
         self.push += chosen(rows & (abs(surprise).max(1) < LARGEST_SURPRISE), surprise / PUSH_MEMORY, 0.0)
 

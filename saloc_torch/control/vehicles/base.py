@@ -80,7 +80,7 @@ class Vehicle:
         held = np.array(command, dtype=float)
         return [float(x) for x in runge_kutta(lambda x: self.dynamics(np.array(x, float), held), state, dt)]
 
-    def advance(
+    def step_batch(
         self, states: Values, commands: Values, dt: Any, parameters: Values = None, push: Values = None
     ) -> Values:
         """`step` for a batch: states (R, n) and commands (R, m), as arrays or tensors, `dt` or (R,) later.

@@ -34,7 +34,10 @@ class Clip(NamedTuple):
 
 
 class MotionData(LightningDataModule):
-    """Serves batches of `Clip`s. The keywords are the fields of `DataSettings`, as in `saloc tune`.
+    """Serves batches of clips, which are pieces of a target's motion, for a `Tuner`.
+
+    Args:
+        settings: the flags of `saloc tune` that choose the motion, such as `scenarios` and `clip`.
 
     >>> data = MotionData(scenarios=["star", "lemniscate"], clip=5.0, batch_size=4)
     >>> data.settings.batch_size

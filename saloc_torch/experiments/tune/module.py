@@ -41,7 +41,7 @@ class Tuner(LightningModule):
             unless it was given as an object. A predictor is tuned in place.
         problem: the MPC's, which sets the method's step and horizon.
         seed: the method's.
-        settings: the fields of `DescentSettings`, as in `saloc tune`.
+        settings: the flags of `saloc tune` that shape the descent, such as `loss` and `window`.
 
     >>> tuner = Tuner("rff", window=1.0)  # then Trainer().fit(tuner, MotionData())
     >>> type(tuner.predictor).__name__

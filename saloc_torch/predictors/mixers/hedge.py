@@ -28,11 +28,13 @@ class Hedge(Mixer):
         rate: λ.
         forgetting: γ.
         sharpness: a, in 1/m.
+        period: the seconds between updates of the weights.
         mix: "average" blends the forecasts by weight, and has gradients. "draw" uses one expert,
             drawn each period by a random number from the stream's seed and the round.
         score: "issued" takes the RMS error of forecasts as they were issued. "refit" is the paper's
             score, which only RFF experts can give.
         schedule: a factor on λ, as for `RFF`.
+        common: the options of every `Predictor`, such as `dt`, `horizon` and `seed`.
 
     >>> from saloc_torch import make_predictor
     >>> pool = Hedge([make_predictor("hold"), make_predictor("kalman-cv")], rate=1.0)

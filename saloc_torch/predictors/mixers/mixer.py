@@ -42,6 +42,10 @@ class Mixer(Predictor):
     An expert that raises or diverges is set aside, with a warning, until `reset()`. If none is left, the
     forecast is NaN. Timing that is not given is taken from the first expert.
 
+    Args:
+        experts: any predictors; each member of a bank counts as one expert.
+        common: the options of every `Predictor`, such as `dt`, `horizon` and `seed`.
+
     >>> from saloc_torch import make_predictor
     >>> pool = make_predictor("hedge", experts=["hold", "rff"])
     >>> pool.update(torch.zeros(3))

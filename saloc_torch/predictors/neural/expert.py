@@ -40,7 +40,9 @@ class NeuralExpert(NetworkLearner):
         replay: number of older histories in a batch. Without them a network mostly fits the last second.
         memory: the seconds over which they are spread.
         least_speed: the floor, in m/s, of the unit of speed.
+        common: the options of every `Predictor`, such as `dt`, `horizon` and `seed`.
 
+    >>> from torch import nn
     >>> expert = NeuralExpert(nn.Sequential(nn.Flatten(), nn.Linear(10 * 3, 10 * 3)))
     >>> expert.update(torch.zeros(3))
     >>> expert.predict().shape

@@ -50,9 +50,12 @@ class RFF(Predictor):
             "absolute", chained positions count from the newest, and the work stays in torch.
         schedule: a factor on η: "constant"; "theorem", which is 1/√seconds after the first; or a function
             of the seconds since the stream's start or last gap.
+        chained: whether a learner also sees what the earlier ones predicted, as in the paper's experiments.
+        weight_radius: the radius of Π's ball.
         spacing: seconds between the history's positions, a whole number of ticks; by default `step`.
         feature_scale: the factor on each feature; by default 1/√M.
         native: on a CPU, when no gradient is asked for, run the same equations as one call into C.
+        common: the options of every `Predictor`, such as `dt`, `horizon` and `seed`.
 
     >>> bank = RFF(eta=[0.25, 0.1], sigma=[0.1, 1.0])
     >>> bank.update(torch.zeros(5, 3))
