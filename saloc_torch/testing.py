@@ -18,13 +18,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from saloc_torch.errors import SalocError, unknown_name
+from saloc_torch.errors import MAX_WINDOW, SalocError, check_within, unknown_name
 from saloc_torch.methods.build import make_predictor
 from saloc_torch.methods.plugins import Spec
 from saloc_torch.predictors.base import Predictor
 
 Maker = Callable[..., Predictor]
 DT = 0.05  # coarse, so that few ticks span more than a horizon
+FEWEST_TICKS = 6  # a state is saved five ticks before the end
 
 
 def check_predictor(
@@ -38,11 +39,12 @@ def check_predictor(
         skip: names from `CHECKS` to leave out.
         compiles: also check that `torch.compile` makes one graph of a step, once.
 
-    >>> check_predictor("hold", ticks=5)
+    >>> check_predictor("hold", ticks=12)
     """
     for name in skip:
         if name not in CHECKS:
             raise unknown_name("check", name, CHECKS)
+    check_within(FEWEST_TICKS, MAX_WINDOW, ticks=ticks)
     if isinstance(predictor, Predictor):
         raise SalocError(
             "The checks make predictors of several shapes: give its class, or a function that makes it."
