@@ -18,7 +18,7 @@ from saloc_torch.core.arrays import Array
 from saloc_torch.core.sightings import TICK, Forecast, Sample, with_velocities
 from saloc_torch.predictors.base import Predictor
 from saloc_torch.sensing.forecaster import Forecaster
-from saloc_torch.sensing.lessons import Lesson, is_teachable
+from saloc_torch.sensing.lessons import Lesson
 
 EYE = np.eye(3)
 UNSTATED = 0.01**2 * EYE  # for a sighting with no covariance among others that have one
@@ -65,16 +65,6 @@ class FusingForecaster(Forecaster):
         """Note teammates' sightings. No more are waited for from before `until`."""
         if samples and row not in self._team.fusions:
             self._team.engage(self, row).doubt = DOUBT
-            source = (
-                self._own.forecaster if row in self._own.fusions and not self.predictor.scale_free else self
-            )
-            if (
-                source
-                and self._team.forecaster
-                and is_teachable(self.predictor)
-                and (lesson := source.lesson(row))
-            ):
-                self._team.forecaster.teach(row, lesson)
         if fusion := self._team.fusions.get(row):
             fusion.arrived += samples
             fusion.until = until
