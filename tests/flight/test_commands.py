@@ -107,7 +107,8 @@ def test_a_flight_that_never_tracked_has_a_report(world, saloc):
 def test_the_command_lands_on_sigterm(start, tmp_path):
     truth, hover = tmp_path / "truth.csv", tmp_path / "hover.csv"
     hover.write_text("t,x,y,z\n" + "".join(f"{t},0,0,0.4\n" for t in range(61)))
-    emulate = start(*SALOC, "emulate", "--port", 0, "--protocol", 7, "--mass-error", 0.15, "--truth", truth)
+    (documented,) = (shlex.split(line, comments=True) for line in LINES if line.startswith("saloc emulate"))
+    emulate = start(*SALOC, *documented[1:], "--port", 0, "--protocol", 7, "--truth", truth)
     uri = emulate.stdout.readline().split()[5].rstrip(".")
     flags = ["--method", "hold", "--scenario", hover, "--yes", "--out", tmp_path / "fly"]
     fly = start(*SALOC, "fly", "--uri", uri, "--safety.patience", 5, *flags)

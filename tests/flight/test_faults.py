@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 import torch
 
+from saloc_torch import read_run
 from saloc_torch.flight.client import FlightController
 from saloc_torch.flight.guardian.signals import ECHO
 from saloc_torch.flight.link.telemetry import Status
 from saloc_torch.predictors.base import Predictor
+from saloc_torch.report.flight_page import flight_figure
 from saloc_torch.report.recorder import Recorder
 from saloc_torch.simulation.scenarios import Lissajous
 
@@ -93,6 +95,9 @@ def test_a_blinded_lighthouse_deck_is_noticed_within_half_a_second(world):
     reason = "The pursuer's Lighthouse deck sees no base station."
     assert outcome.ending == ("aborted", reason)
     assert 0.4 < outcome.times[f"{reason} Holding."] - blinded[0] < 0.5
+    path = flight_figure(read_run(world.folder)).axes[0].lines[0].get_xydata()
+    assert outcome.tables["flight"]["pursuer_x"][-1] > drone["x"].max() + 0.5  # where the estimate drifted
+    assert np.nanmax(path[:, 0]) == pytest.approx(drone.at(outcome.times[reason])[0], abs=0.15)
     drone.assert_landed(BLIND_LANDING)
 
 

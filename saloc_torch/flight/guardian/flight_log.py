@@ -15,6 +15,7 @@ COLUMNS = (
     *("command_roll", "command_pitch", "command_yaw", "command_thrust"),
     *("state_age", "round_trip", "battery", "variance", "status"),
     *("mass", "attitude_lag", "drag", "push_x", "push_y"),
+    "believed",
 )
 
 
@@ -48,6 +49,7 @@ class FlightLog:
             (time, state, _), (status, variance, battery) = link.latest, link.health
             values += [*state.tolist(), *pilot.command.tolist(), pilot.now - time, 2 * link.latency]
             values += [battery or math.nan, variance, int(status), *pilot.compensator.model.parameters[:5]]
+            values.append(int(not pilot.blind))
         self._record("flight", {"t": self.time, **dict(zip(self._columns, values, strict=True))})
 
     def close(self) -> None:
