@@ -1,12 +1,22 @@
+import multiprocessing
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
 
 from saloc_torch.cli.main import main
+from saloc_torch.experiments import workers
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+# A spawned worker takes seconds to import torch; these fork from a clean process that has done so once.
+# The tests that run a command or a script as a process of its own still spawn theirs.
+if "forkserver" in multiprocessing.get_all_start_methods():
+    workers.START_METHOD = "forkserver"
+    multiprocessing.set_forkserver_preload(
+        ["saloc_torch.experiments.compare.jobs", "saloc_torch.experiments.forecast.benchmark"]
+    )
 
 
 @pytest.fixture

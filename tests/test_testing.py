@@ -16,6 +16,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")  # an expert that is set aside has failed
 @pytest.mark.parametrize("name", sorted(PREDICTORS.locations()))
 def test_every_registered_method_keeps_the_contract(name):

@@ -184,6 +184,7 @@ def test_a_loop_may_pause(tmp_path):
     assert times[-1] == 501 and len(times) < 700
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [25, 120])
 def test_its_folder_has_the_figures_of_a_run_at_any_rate(tmp_path, saloc, rate):
     rows = np.array([[time, *eight(time)] for time in ticks(6)])
@@ -202,6 +203,7 @@ def test_its_folder_has_the_figures_of_a_run_at_any_rate(tmp_path, saloc, rate):
     assert "cannot be repeated" in saloc("run", "--config", own.folder / "settings.yaml")[2]
 
 
+@pytest.mark.slow
 def test_a_script_that_never_closes_its_tracker_leaves_a_whole_folder(tmp_path):
     script = "import saloc_torch; t = saloc_torch.Tracker('hold', out='run'); t.command(0, [0] * 9)"
     subprocess.run([sys.executable, "-c", script + "; t.command(1, [0] * 9)"], cwd=tmp_path, check=True)

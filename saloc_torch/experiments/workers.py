@@ -17,6 +17,7 @@ from saloc_torch.errors import SalocError
 from saloc_torch.experiments.parcels import Work, load, packed, perform
 
 CONNECT_TIMEOUT = 10  # seconds
+START_METHOD = "spawn"  # a fork would copy its user's threads and CUDA state
 SomeJob = TypeVar("SomeJob", bound=Work)
 Results = Generator[tuple[SomeJob, Any], None, None]
 
@@ -46,7 +47,7 @@ def count(processes: int | None, client: Any = None) -> int:
 
 def _on_this_machine(jobs: Sequence[SomeJob], processes: int | None) -> Results[SomeJob]:
     """A job that kills its process fails alone; a pool would fail them all."""
-    context, waiting = multiprocessing.get_context("spawn"), deque(jobs)
+    context, waiting = multiprocessing.get_context(START_METHOD), deque(jobs)
     workers: dict[Any, multiprocessing.process.BaseProcess] = {}
     busy: dict[Any, SomeJob] = {}
     try:

@@ -107,6 +107,7 @@ def test_modl_has_the_papers_sizes():
     assert weights["set_learner.layers"].shape == (2 * 2 + 1, 64, 64)
 
 
+@pytest.mark.slow
 def test_plot_stays_finite_through_ten_still_minutes():
     model = make_predictor("plot-0.5", dt=0.1)  # the fastest forgetting, which counts in steps and not ticks
     still = torch.tensor([2.0, -1.0, 1.0]).repeat(6000, 2, 1)

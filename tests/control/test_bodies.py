@@ -65,6 +65,7 @@ def test_it_goes_round_its_target_to_make_room_and_keeps_its_distance():
     assert np.abs(np.linalg.norm(places[:, 0] - (1.5, 0, 1), axis=1) - 1.5).max() < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vehicle", ["unicycle", "velocity"])
 @pytest.mark.parametrize("walker", [(1.5, 0, 0, 0), (4, 0.05, -0.7, 0)])
 def test_other_vehicles_get_past_someone_in_their_way(vehicle, walker):

@@ -56,6 +56,7 @@ def test_the_sensor_sees_what_is_in_view_and_its_noise_is_worst_along_the_range(
     assert np.isnan(spreads[2]).all()
 
 
+@pytest.mark.slow
 def test_a_run_counts_the_time_that_its_target_spends_inside_a_pillar(tmp_path):
     times = np.arange(0, 6, 0.02)
     track = np.column_stack((times, 0 * times, 0.5 * times, 1 + 0 * times))

@@ -70,6 +70,7 @@ def test_plan_obeys_the_model_and_is_stationary_for_the_plain_cost(distance):
     torch.testing.assert_close(descended, commands, rtol=0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", [0.05, 3.0])
 def test_gradcheck_to_state_reference_weights_and_model(distance):
     mpc = DifferentiableMPC(WINDY).double()

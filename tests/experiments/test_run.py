@@ -34,6 +34,7 @@ def paper(tmp_path_factory):
     return saloc_torch.run(method="paper", duration=30, out=tmp_path_factory.mktemp("d é j à") / "run")
 
 
+@pytest.mark.slow
 def test_average_regret_falls_on_the_lemniscate(paper):
     regret = paper.tables["scores"]["average_regret"]
     assert 0 < regret[-1] < regret[750] < regret[100]

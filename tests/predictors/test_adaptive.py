@@ -42,6 +42,7 @@ def outcomes():
     return {name: distances(make_predictor(name), truth, seen) for name in ("adaptive", "kalman-ca", "imm")}
 
 
+@pytest.mark.slow
 def test_it_beats_the_filters_at_each_noise(outcomes):
     ours, *filters = (missed.mean((0, 2)) for missed, _ in outcomes.values())
     assert (ours < 0.75 * np.min(filters, axis=0)).all()
@@ -64,6 +65,7 @@ def test_any_predictor_can_be_calibrated():
     assert (missed <= radii).mean() == pytest.approx(0.7, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_long_stillness_does_not_spoil_float32():
     still, brief, moving = 2000, 100, 200
     path = knot(moving, dt=0.1)

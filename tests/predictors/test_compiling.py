@@ -8,6 +8,8 @@ from saloc_torch import RFF, Hedge, make_predictor
 from saloc_torch.predictors.filters.hold import Hold
 from saloc_torch.testing import CHECKS, check_predictor
 
+pytestmark = pytest.mark.slow
+
 
 def pool(**common):
     return Hedge([RFF(eta=[0.1, 0.2], **common), RFF(sigma=1, chained=False, **common)], **common)

@@ -31,6 +31,7 @@ def test_state_follows_a_move_and_an_assignment(curve):
     assert model.state_dict()["last"].eq(1).all()
 
 
+@pytest.mark.slow
 def test_using_the_package_leaves_the_process_as_it_was(tmp_path):
     program = """
 import os, torch

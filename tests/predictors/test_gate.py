@@ -87,6 +87,7 @@ def rest_then_dash(seed, speed, noise):
     return truth, truth + noise * torch.randn(truth.shape, generator=generator)
 
 
+@pytest.mark.slow
 @settings(max_examples=6, phases=[Phase.generate])
 @given(st.integers(0, 100), st.floats(0.2, 8), st.sampled_from([0, 0.0002, 0.002, 0.05]), st.booleans())
 def test_adaptive_has_no_hidden_unit(seed, speed, noise, spike):

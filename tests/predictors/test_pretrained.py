@@ -41,6 +41,7 @@ def test_the_network_alone_follows_a_circle_at_any_timing(timing):
     assert torch.dist(last_forecast(model, past), future) < 0.25 * torch.dist(straight_on, future)
 
 
+@pytest.mark.slow
 def test_on_motion_that_is_new_to_both_it_starts_ahead_of_adaptive():
     rng = np.random.default_rng(777)
     truth = torch.tensor(np.stack([generate(rng)[:200] for _ in range(24)], axis=1))

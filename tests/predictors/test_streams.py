@@ -49,6 +49,7 @@ METHODS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", METHODS)
 def test_streams_with_their_own_seeds_clocks_faults_and_lives(curve, name):
     rng, seeds, ticks = np.random.default_rng(0), [4, 5, 6], 60

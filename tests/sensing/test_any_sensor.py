@@ -93,6 +93,7 @@ def check(seed):
     assert np.abs(state[6:8]).max() < 0.8 and not tracker.failures, f"unstable: {about}"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("seed", [*range(9), 1197])
 def test_no_draw_leaps_or_loses_its_target(seed):

@@ -89,6 +89,7 @@ def test_an_outlier_just_after_a_gap_is_not_taken_for_speed():
     assert errors(Tracker("scaled-imm"), walk, sightings, 3).max() < 1.5
 
 
+@pytest.mark.slow
 def test_a_run_follows_a_recording_through_its_gaps(tmp_path):
     times = np.r_[0:2:0.01, 3:6:0.01]
     track = np.column_stack((times, walk(times)))
@@ -116,6 +117,7 @@ def test_uneven_stamps_that_are_true_are_left_alone():
     assert errors(tracker, walk, sensor(walk, times), 2.5)[50:].max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.004, 0.1])
 def test_two_sensors_are_no_worse_than_the_better(noise):
     prompt = sensor(loops, np.arange(0, 5, 0.02), noise, covariance=noise**2)

@@ -39,6 +39,7 @@ def test_the_scaled_imm_finds_the_noise_of_uneven_samples_in_c_as_in_torch():
     torch.testing.assert_close(fast.state_dict(), plain.state_dict(), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_through_a_slow_fix_adaptive_beats_a_filter_that_is_told_the_noise():
     t = np.arange(0, 16, 0.02)
     track = np.stack((t, np.sin(1.6 * t), 0.5 * t + 0.7 * np.cos(2.1 * t), 0 * t), axis=1)

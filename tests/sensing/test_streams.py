@@ -71,6 +71,7 @@ def test_the_loops_forecast_is_the_predictors_own(curve):
     np.testing.assert_allclose(forecast.radius, plain.radius(), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["adaptive", "paper"])
 def test_each_row_gives_what_it_would_alone_through_its_own_faults(curve, method):
     rng, seeds = np.random.default_rng(0), [1, 2, 3]

@@ -36,6 +36,7 @@ def test_latency_delays_a_command_by_just_that_long(latency):
     assert state_after(0.2, 2 * HOVER, latency=latency)[5] == pytest.approx(GRAVITY * (0.2 - latency))
 
 
+@pytest.mark.slow
 def test_on_rotorpy_learning_at_least_halves_the_error(tmp_path):
     def error(learn):
         world = {"plant": "rotorpy", "mass_error": 0.15, "wind": (1, 0, 0), "duration": 6}

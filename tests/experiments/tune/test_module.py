@@ -89,6 +89,7 @@ def test_validation_loss_is_the_mean_prediction_error_without_the_padding(track)
     assert result["val_loss"] == pytest.approx(np.mean(errors), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
@@ -127,6 +128,7 @@ def test_a_step_with_a_broken_gradient_is_skipped(track):
     assert tuner.predictor.log_eta.exp().item() == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="gloo cannot be held to loopback by name")
 def test_two_ddp_processes_learn_the_same_parameters_from_different_clips(tmp_path, track):
     (tmp_path / "train.py").write_text(TWO_PROCESSES)
@@ -176,6 +178,7 @@ def test_a_subclasss_scheduler_is_stepped(track, scheduler, config, halvings):
     assert trainer.optimizers[0].param_groups[0]["lr"] == 1e-3 / 2**halvings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "loss"), [("adaptive", "prediction"), (SMALL, "cost")])
 def test_mixed_precision_learns_what_full_precision_does(track, method, loss):
     def fitted(precision):
