@@ -70,6 +70,8 @@ def run_and_check(code, name):
     exec(compile(code, name, "exec"), {"__name__": "__main__", "__file__": name, "print": record})
     lines = enumerate(code.splitlines(), 1)
     claims = {number: line.partition("# prints ")[2] for number, line in lines if "# prints " in line}
+    if name.endswith(".md"):
+        assert printed.keys() <= claims.keys(), f"{name} does not say all that it prints: {printed}"
     assert claims or not printed, f"{name} does not say what it prints: {printed}"
     for number, claim in claims.items():
         output = printed[max(line for line in printed if line <= number)]

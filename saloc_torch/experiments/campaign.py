@@ -13,7 +13,7 @@ from saloc_torch.experiments import parcels, workers
 from saloc_torch.experiments.compare.settings import BatchSettings
 from saloc_torch.methods.recipes import Recipe
 from saloc_torch.report.comparison_folder import Result
-from saloc_torch.report.folders import Claim, Kind
+from saloc_torch.report.folders import FolderLock, Kind
 from saloc_torch.report.run_folder import SETTINGS_FILE, new_folder, write_whole
 
 DONE = ("finished", "diverged")
@@ -50,7 +50,7 @@ class Campaign(Generic[SomeJob]):
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
         """Be the folder's one writer, so that the results that are read after `run` are this campaign's."""
-        with contextlib.nullcontext() if self._is_claimed else Claim(self.folder, self.kind, reuse=True):
+        with contextlib.nullcontext() if self._is_claimed else FolderLock(self.folder, self.kind, reuse=True):
             before, self._is_claimed = self._is_claimed, True
             try:
                 yield

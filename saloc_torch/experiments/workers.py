@@ -11,13 +11,13 @@ import types
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from multiprocessing.connection import Connection, wait
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Final, NamedTuple, TypeVar
 
 from saloc_torch.errors import SalocError
 from saloc_torch.experiments.parcels import Work, load, packed, perform
 
 CONNECT_TIMEOUT = 10  # seconds
-START_METHOD = "spawn"  # a fork would copy its user's threads and CUDA state
+START_METHOD: Final = "spawn"  # a fork would copy its user's threads and CUDA state
 SomeJob = TypeVar("SomeJob", bound=Work)
 Results = Generator[tuple[SomeJob, Any], None, None]
 

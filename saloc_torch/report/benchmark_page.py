@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from saloc_torch.report import benchmark_folder
 from saloc_torch.report.comparison_folder import swept_keys
-from saloc_torch.report.families import Families, Spread
+from saloc_torch.report.families import Families, GeometricMean
 from saloc_torch.report.latex import Cell
 from saloc_torch.report.page import Page
 from saloc_torch.report.run_folder import SETTINGS_FILE
@@ -81,7 +81,7 @@ def write_benchmark_page(folder: Path, width: float = PAGE_WIDTH, out: Path | No
 
 
 def _add_table(
-    page: Page, families: Families, caption: str, spread: Callable[[str, str], Spread], tex: str = ""
+    page: Page, families: Families, caption: str, spread: Callable[[str, str], GeometricMean], tex: str = ""
 ) -> None:
     rows = []
     for family in families.columns:

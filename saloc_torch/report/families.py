@@ -14,7 +14,7 @@ OVERALL = "all families"
 LEAST_ERROR = 1e-9  # an error of zero has no logarithm
 
 
-class Spread(NamedTuple):
+class GeometricMean(NamedTuple):
     """A geometric mean and its 95% interval, which is NaN for one value."""
 
     mean: float
@@ -22,7 +22,7 @@ class Spread(NamedTuple):
     high: float
 
     @classmethod
-    def of_logs(cls, logs: Array) -> "Spread":
+    def of_logs(cls, logs: Array) -> "GeometricMean":
         mean, margin = estimate(logs)
         with np.errstate(over="ignore"):
             return cls(*np.exp([mean, mean - margin, mean + margin]).tolist())
@@ -52,17 +52,17 @@ class Families(Results):
         self.columns = [*self.names, OVERALL] if len(self.names) > 1 else self.names
 
     @staticmethod
-    def interval(values: Array) -> Spread:
-        return Spread.of_logs(np.log(np.maximum(values, LEAST_ERROR)))
+    def interval(values: Array) -> GeometricMean:
+        return GeometricMean.of_logs(np.log(np.maximum(values, LEAST_ERROR)))
 
     def count(self, family: str) -> int:
         """How many tracks it has."""
         return sum(len(self.cells[self.methods[0], name]) for name in self._within(family))
 
-    def error(self, method: str, family: str, figure: str = "prediction_error") -> Spread:
+    def error(self, method: str, family: str, figure: str = "prediction_error") -> GeometricMean:
         return self._spread(family, lambda name: self._logs(method, name, figure))
 
-    def ratio(self, method: str, other: str, family: str, figure: str = "prediction_error") -> Spread:
+    def ratio(self, method: str, other: str, family: str, figure: str = "prediction_error") -> GeometricMean:
         """`method`'s error over `other`'s, track by track."""
         return self._spread(
             family, lambda name: self._logs(method, name, figure) - self._logs(other, name, figure)
@@ -109,10 +109,10 @@ class Families(Results):
     def _within(self, family: str) -> Sequence[str]:
         return self.names if family is OVERALL else [family]
 
-    def _spread(self, family: str, logs: Callable[[str], Array]) -> Spread:
+    def _spread(self, family: str, logs: Callable[[str], Array]) -> GeometricMean:
         if family is OVERALL:
-            return Spread.of_logs(np.array([logs(name).mean() for name in self.names]))
-        return Spread.of_logs(logs(family))
+            return GeometricMean.of_logs(np.array([logs(name).mean() for name in self.names]))
+        return GeometricMean.of_logs(logs(family))
 
     def _logs(self, method: str, family: str, figure: str) -> Array:
         return np.log(np.maximum(self.values(method, family, figure), LEAST_ERROR))

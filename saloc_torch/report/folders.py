@@ -21,10 +21,10 @@ class Kind(NamedTuple):
 def check_free(folder: Path, kind: Kind, reuse: bool) -> None:
     """Raise unless a job may be written to `folder`. One that is there already must be open to `reuse`."""
     if folder.exists():
-        Claim(folder, kind, reuse).release()
+        FolderLock(folder, kind, reuse).release()
 
 
-class Claim:
+class FolderLock:
     """Makes a folder, and is its one writer until `release`.
 
     The lock is the system's, on the folder itself, so it leaves no file and ends with its process.

@@ -17,7 +17,7 @@ from saloc_torch.core.settings import Settings
 from saloc_torch.errors import SalocError
 from saloc_torch.report import run_folder
 from saloc_torch.report.events import EventLog
-from saloc_torch.report.folders import Claim
+from saloc_torch.report.folders import FolderLock
 from saloc_torch.report.run_folder import (
     RUN,
     RUN_FORMAT,
@@ -61,7 +61,7 @@ class Recorder:
         self._headers: dict[str, list[str]] = {}
         self._summary = Summary()
         self._failure: Exception | None = None
-        self._claim = Claim(folder, RUN, overwrite)
+        self._claim = FolderLock(folder, RUN, overwrite)
         try:
             run_folder.clear_run(folder)
             self._write_summary(GOING_ON)

@@ -1,4 +1,7 @@
+import functools
 import math
+import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +16,17 @@ pytestmark = pytest.mark.slow
 
 def pool(**common):
     return Hedge([RFF(eta=[0.1, 0.2], **common), RFF(sigma=1, chained=False, **common)], **common)
+
+
+def test_the_step_in_the_docs_compiles_and_keeps_its_answers(curve, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/speed.md").read_text("utf-8")
+    (code,) = re.findall(r"-->\n```python\n(.*?)```", page, re.DOTALL)
+    monkeypatch.setattr(torch, "compile", functools.partial(torch.compile, backend="eager"))
+    path, plain = curve(4, dtype=torch.float32), RFF()
+    exec(code, names := {"torch": torch, "model": RFF(), "first_position": path[0]})
+    for position in path:
+        plain.update(position)
+    torch.testing.assert_close([names["step"](position) for position in path[1:]][-1], plain.predict())
 
 
 def test_paper_is_one_graph_through_faults_and_plain_steps_and_keeps_its_draws(curve):

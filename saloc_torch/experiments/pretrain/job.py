@@ -25,7 +25,7 @@ from saloc_torch.experiments.pretrain.data import (
 from saloc_torch.experiments.training import KeepBest, quiet_trainer
 from saloc_torch.predictors.neural.motion_network import HORIZON, MotionNetwork
 from saloc_torch.predictors.neural.weights import load_network, save_network
-from saloc_torch.report.folders import Claim, Kind, check_free
+from saloc_torch.report.folders import FolderLock, Kind, check_free
 from saloc_torch.report.run_folder import new_folder, write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.tracks.reader import find_tracks, read_track
@@ -96,7 +96,7 @@ class Pretraining:
     def run(self, progress: Callable[[float], None] | None = None) -> list[float]:
         """Train, and give the validation loss at the start and at each check. The best network is kept."""
         self.folder = folder = self.settings.out or new_folder("pretrain")
-        with Claim(folder, PRETRAINING, reuse=False):
+        with FolderLock(folder, PRETRAINING, reuse=False):
             return self._train(folder, progress)
 
     def _train(self, folder: Path, progress: Callable[[float], None] | None) -> list[float]:

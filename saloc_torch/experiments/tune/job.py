@@ -18,7 +18,7 @@ from saloc_torch.experiments.tune.settings import DataSettings, DescentSettings,
 from saloc_torch.methods.checkpoint import read_checkpoint, save_checkpoint
 from saloc_torch.methods.recipes import resolve_method
 from saloc_torch.report.event_files import FINAL, flattened
-from saloc_torch.report.folders import Claim, Kind, check_free
+from saloc_torch.report.folders import FolderLock, Kind, check_free
 from saloc_torch.report.run_folder import new_folder, write_whole
 from saloc_torch.sensing.preparation import find_device
 from saloc_torch.simulation.scenarios import resolve
@@ -66,7 +66,7 @@ class Tuning:
         """Tune, and give the validation loss at the start and after each epoch."""
         settings = self.settings
         self.folder = settings.out or new_folder("tune", resolve_method(settings.method).label)
-        claim = Claim(self.folder, TUNING, settings.overwrite or settings.resume)
+        claim = FolderLock(self.folder, TUNING, settings.overwrite or settings.resume)
         try:
             if settings.overwrite:
                 _clear(self.folder)
