@@ -24,6 +24,9 @@ class Sampling(NamedTuple):
     """Those of the two samples before."""
     interval: PerStream = 1.0
     """The usual number of ticks from one sample to the next."""
+    phase: PerStream = 0
+    """Added to a stream's ticks to say when work that is done every so many is due. Bodies that came at
+    different times then do it together, which costs far less."""
 
     @property
     def earlier_spans(self) -> tuple[PerStream, PerStream]:

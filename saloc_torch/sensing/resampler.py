@@ -30,6 +30,10 @@ class Resampler:
     `longest_bridge` nothing is invented. Unless that is given, it follows the sensor's usual interval.
     """
 
+    epoch: float | None = None
+    """When another stream began, if this one is to keep its beat."""
+    _phase = 0
+
     def __init__(self, dt: float, longest_bridge: float | None = None) -> None:
         self._dt, self._given_bridge = dt, longest_bridge
         self._recent: deque[Sample] = deque()
@@ -55,6 +59,7 @@ class Resampler:
     def begin(self, sample: Sample) -> None:
         """Start the grid again at this sample."""
         self._recent = deque([sample])
+        self._phase = 0 if self.epoch is None else round((sample.time - self.epoch) / self._dt)
         self._given, self._settled, self._before = sample, [(sample, 1)], 0
 
     def add(self, sample: Sample) -> None:
@@ -72,7 +77,7 @@ class Resampler:
             self._settle(self._given, self._recent[-1])
         ticks, interval = [], max(1.0, round(self._usual_interval / self._dt, 1))
         for given, span in self._settled:
-            ticks.append(Tick(given.time, given.position, Sampling(span, *self._spans, interval)))
+            ticks.append(Tick(given.time, given.position, Sampling(span, *self._spans, interval, self._phase)))
             if span:
                 self._spans = (self._spans[1], span)
         self._settled, self._before = [], 0

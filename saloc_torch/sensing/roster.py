@@ -53,6 +53,7 @@ class Roster:
         self._latest: tuple[Forecast, dict[Body, int]] | None = None
         self._left, self._added, self._is_checked = Counter[str](), 0, False
         self._time, self._interval = -math.inf, math.inf
+        self._epoch: float | None = None
         self._warned: set[str] = set()
 
     @property
@@ -68,6 +69,8 @@ class Roster:
         """Pass sightings on, in the order of their arrival. `pursuer` says which are nearest."""
         if math.isnan(self.height):
             sightings = [each for each in sightings if len(each.position) == 3]
+        if self._epoch is None and sightings:
+            self._epoch = sightings[0].time
         if new := {each.body: each for each in sightings if each.body not in self._rows}:
             self._admit({body: Member(each.position) for body, each in new.items()}, pursuer)
         for time, position, body, covariance in sightings:
@@ -220,6 +223,8 @@ class Roster:
             self._peers = Peers(predictor.step, predictor.horizon, 1, first.seen - first.came > ESTABLISHED)
         if self._peers:
             self._peers.select(rows, len(new))
+            for stream in self.forecaster.streams:
+                stream.resampler.epoch = self._epoch
         self.members = {body: self.members[body] for body in staying} | new
         self._rows = {body: row for row, body in enumerate(self.members)}
 

@@ -149,8 +149,8 @@ class WienerBank(Predictor):
         )
 
     def learn(self, position: Tensor, context: Tensor | None) -> None:
-        span = self.sampling.span
-        if some(due := (span > 0) & ((self.ticks % self._round_ticks < span) | (self.ticks < self.stride))):
+        span, beat = self.sampling.span, self.ticks + self.sampling.phase
+        if some(due := (span > 0) & ((beat % self._round_ticks < span) | (self.ticks < self.stride))):
             relative = (pushed(self.past, position) - position.unsqueeze(1)).mT
             table, seen = self._filters()
             for cohort in cohorts(table, among=due & (seen > 0)):

@@ -100,8 +100,8 @@ class RidgeBank(Predictor):
                 bases[each].index_select(1, self.motion.leads).mT for each in (NEURAL, SPECTRAL)
             )
             features = torch.cat((features, neural - position.unsqueeze(-1), spectral - neural), dim=2)
-        labelled = self.ticks - self.label_delay
-        for cohort in cohorts(among=(labelled >= 0) & ((labelled + 1) % self.refit_ticks == 0)):
+        labelled, every = self.ticks + 1 - self.label_delay, self.refit_ticks
+        for cohort in cohorts(among=(labelled >= every) & ((labelled + self.sampling.phase) % every == 0)):
             with self.only(cohort, self, self.motion, *self.regressions):
                 self._refit()
         # An interpolated tick has seen the next sample, and would teach a foresight that no sample has.

@@ -81,7 +81,7 @@ class Recall(Predictor):
         trust = clipped(self.ticks * self.dt / WARM_UP, high=1) ** 2
         if not KERNEL.took_tick(self, position=position, bank=members, trust=trust):
             self._recall_in_torch(position, members, trust)
-        for cohort in cohorts(among=self.ticks % self.stride == 0):
+        for cohort in cohorts(among=(self.ticks + self.sampling.phase) % self.stride == 0):
             with self.only(cohort, self) as rows:
                 happened = self.past[:, -1 - (self.horizon - 1) * self.stride :: self.stride]
                 self.keep(
