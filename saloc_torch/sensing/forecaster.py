@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from operator import attrgetter
 from typing import Any
 
@@ -111,17 +112,15 @@ class Forecaster:
         with self._without_graph():
             self.sensing.settle()
             before = self._take_lessons() if self._lessons or self._is_catching_up else None
-            streams, taken = self.sensing.streams, 0
+            streams, most = self.sensing.streams, math.ceil(min(self.most_ticks, 1e9))
             for row in self.failures:
                 streams[row].due.clear()
-            while taken < self.most_ticks and any(mask := [bool(stream.due) for stream in streams]):
-                count = min(
-                    math.ceil(min(self.most_ticks - taken, 1e9)),
-                    *(len(each.due) for each in streams if each.due),
-                )
-                self._take(count, np.array(mask), pursuers)
-                taken += count
-            if taken and self.predictor.outlier_gate.started:
+            counts = [min(len(stream.due), most) for stream in streams]
+            # The furthest behind begin, so that streams tick together with those that are at the same time.
+            for count, rest in pairwise(sorted({0, *counts}, reverse=True)):
+                mask = [own >= count and row not in self.failures for row, own in enumerate(counts)]
+                self._take(count - rest, np.array(mask), pursuers)
+            if any(counts) and self.predictor.outlier_gate.started:
                 self.predictor._note_sampling(Sampling())
                 try:
                     self._fetch()
@@ -208,7 +207,7 @@ class Forecaster:
         """So many ticks for each of these rows, which are parted from the others only once."""
         predictor, state, streams = self.predictor, self._state, self.sensing.streams
         ticks = {
-            row: [each.due.popleft() for _ in range(count)] for row, each in enumerate(streams) if each.due
+            row: [each.due.popleft() for _ in range(count)] for row, each in enumerate(streams) if mask[row]
         }
         for row, own in ticks.items():
             if streams[row].opening:

@@ -29,7 +29,7 @@ COMPANY_REACHES, COMPANY_LIKENESS, COMPANY_DOUBT = np.array([1.0, 5.0]), 0.3, 0.
 PRIOR = 0.01 * np.transpose(
     [
         [5, 7, 17, 8, -51, -2, -27, 8, -1, -1, 2, -9, -3, 27, 1, 7],
-        [15, 16, -14, -2, -49, 14, -26, 20, 6, 23, 25, 2, -25, 32, -9, 27],
+        [15, 16, -14, -2, -49, 14, -26, 20, 40, 23, 25, 2, -25, 32, -9, 27],
         [0] * 16,
     ]
 )
@@ -184,11 +184,13 @@ class Peers:
         return total / count + LEAST_NOISE**2
 
     def _shares(self) -> Array:
-        """Of each row's own path in its blend. A newcomer's is the others', or high if its sensor is fine."""
+        """Of each row's own path in its blend. A newcomer's goes by the others', and by its noise."""
         gained, moved = self._rows["evidence"].T
         total = moved + SHARE_DOUBT
-        usual = (gained / total).clip(0, 1).sum() / ((moved / total).sum() + SHARE_DOUBT)
-        expected = np.maximum(usual, np.exp(-self._variances() / FINE_NOISE**2))
+        fine = np.exp(-self._variances() / FINE_NOISE**2) * self.has_moved
+        expected = ((gained / total).clip(0, 1).sum() + SHARE_DOUBT * fine) / (
+            np.sum(moved / total) + SHARE_DOUBT
+        )
         return (0.5 + DECISIVENESS * ((gained + SHARE_DOUBT * expected) / total - 0.5)).clip(0, 1)
 
     def _hints(self) -> Array:

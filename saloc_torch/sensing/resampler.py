@@ -77,7 +77,9 @@ class Resampler:
             self._settle(self._given, self._recent[-1])
         ticks, interval = [], max(1.0, round(self._usual_interval / self._dt, 1))
         for given, span in self._settled:
-            ticks.append(Tick(given.time, given.position, Sampling(span, *self._spans, interval, self._phase)))
+            ticks.append(
+                Tick(given.time, given.position, Sampling(span, *self._spans, interval, self._phase))
+            )
             if span:
                 self._spans = (self._spans[1], span)
         self._settled, self._before = [], 0
