@@ -1,6 +1,6 @@
 """What a team gains and costs: forecasts against delay and size, a late joiner, and separation.
 
-python scripts/benchmark_team.py FOLDER [delay size joining separation] [--figure docs/teams.png]
+python scripts/benchmark_team.py FOLDER [delay size joining separation] [--figure docs/results/teams.png]
 
 FOLDER holds a folder of `t,x,y,z` files for each family of motion. A ratio is a geometric mean over files.
 """
@@ -27,7 +27,7 @@ from saloc_torch.simulation.teams import SHARE_TICKS, Link
 from saloc_torch.team.member import Method
 from saloc_torch.team.settings import SimulatedTeam
 
-DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 1.0, 2.0), (2, 3, 6, 16)
+DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 2.0), (2, 3, 6, 16)
 FRAME, WATCHED = 1 / 30, 60.0  # seconds
 
 
