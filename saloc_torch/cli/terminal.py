@@ -32,6 +32,7 @@ FIGURES = {
     "team_tracking_error": ("team's tracking", "{:.4f} m"),
     "team_prediction_error": ("team's prediction", "{:.4f} m"),
     "team_regret": ("team's regret", "{:.1f}"),
+    "team_near_misses": ("team's near misses", "{}"),
     "nearest_teammate": ("nearest teammates", "{:.3f} m"),
     "bytes_per_second": ("sent by each", "{:.0f} bytes/s"),
     "solver_failures": ("failed solves", "{}"),

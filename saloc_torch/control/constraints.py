@@ -207,11 +207,8 @@ class InImage(Sight):
     def at(self, state: Values, wanted: Values, around: Surroundings) -> Limit | None:
         if around.target is None:
             return None
-        (margins, scales), path, pose = (
-            self._sought(state, around),
-            around.target[..., :3],
-            like(state, self._pose),
-        )
+        margins, scales = self._sought(state, around)
+        path, pose = around.target[..., :3], like(state, self._pose)
         if self._problem.faces:
             # To a target that is not in front, the pursuer should turn: it should not back away to see it.
             own = state @ pose.T

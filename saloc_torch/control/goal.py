@@ -79,16 +79,14 @@ class Goal:
         """
         xp, problem = namespace(state), self._problem
         here = problem.pursuer.in_space(state)[:, None, :3]
-        paths = (bodies.on_the_ground() if problem.pursuer.dim == 2 else bodies).paths[
-            :, :, :: problem.horizon
-        ]
+        bodies = bodies.on_the_ground() if problem.pursuer.dim == 2 else bodies
+        paths = bodies.paths[:, :, :: problem.horizon]
         radii = problem.avoid.distance if bodies.distances is None and problem.avoid else bodies.distances
         way, towards = reference[:, :1, :2] - here[..., :2], xp.nan_to_num(paths[:, :, 0] - here)
         counts = (paths[:, :, 0, 0] == paths[:, :, 0, 0]) & (abs(towards[..., 2]) < radii)
         # One that crosses the way is taken to be where it will be shortly, so the pursuer goes behind it.
-        drift = xp.nan_to_num(paths[:, :, 1, :2] - paths[:, :, 0, :2]) - (
-            reference[:, -1:, :2] - reference[:, :1, :2]
-        )
+        onwards = reference[:, -1:, :2] - reference[:, :1, :2]
+        drift = xp.nan_to_num(paths[:, :, 1, :2] - paths[:, :, 0, :2]) - onwards
         ahead = direction(bearing(way))
         closing = (drift * ahead).sum(-1)
         towards = towards[..., :2] + drift - closing[..., None] * ahead

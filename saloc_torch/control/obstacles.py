@@ -101,10 +101,8 @@ class Bodies(NamedTuple):
         """
         if not obstacles:
             return None
-        starts, radii = (
-            np.array([(*each.at, np.nan)[:3] for each in obstacles]),
-            np.array([each.radius for each in obstacles]),
-        )
+        starts = np.array([(*each.at, np.nan)[:3] for each in obstacles])
+        radii = np.array([each.radius for each in obstacles])
         velocities = np.zeros_like(starts) if velocities is None else np.asarray(velocities, float)
         if ages is not None:
             old = np.isfinite(ages)

@@ -169,10 +169,8 @@ class HalfSpaces(NamedTuple):
             parts[0] if len(parts) == 1 else (xp.concatenate(each, 2) for each in zip(*parts, strict=True))
         )
         which, starts = ranks.argsort()[..., :NEAREST], np.arange(0, math.prod(gaps.shape), gaps.shape[2])
-        flat, later = (
-            like(which, starts.reshape(count, nodes, 1)) + which,
-            like(states, np.sign(np.arange(nodes))[:, None]),
-        )
+        flat = like(which, starts.reshape(count, nodes, 1)) + which
+        later = like(states, np.sign(np.arange(nodes))[:, None])
         scales = scales.reshape(-1)[flat] * later
         spare = gaps.reshape(-1)[flat].clip(max=FAR) * scales + FAR * (1 - later)
         return cls(spare, normals.reshape(-1, size)[flat] * scales[..., None], scales, which, counts)

@@ -52,9 +52,8 @@ class SceneHistory:
 
     def _note(self, time: float, obstacles: tuple[Obstacle, ...]) -> None:
         shapes = _shapes(obstacles)
-        moves = np.concatenate((self._moves, np.full((1, MOST_MOVES, 4), np.nan)))[
-            self._matched(time, shapes)
-        ]
+        unknown = np.full((1, MOST_MOVES, 4), np.nan)
+        moves = np.concatenate((self._moves, unknown))[self._matched(time, shapes)]
         moved = (moves[:, 0, 1:] != shapes[:, :3]).any(1)
         moves[moved, 1:] = moves[moved, :-1]
         moves[moved, 0, 0], moves[:, 0, 1:] = time, shapes[:, :3]
@@ -70,11 +69,8 @@ class SceneHistory:
         intervals = (moves[:, 0, 0] - moves[each, counts - 1, 0]) / (counts - 1)
         seldom = (intervals > SELDOM) & (intervals <= LONGEST_INTERVAL)
         believed = (often | seldom) & (np.linalg.norm(velocities, axis=1) < FASTEST)
-        self._moves, self._intervals, self._velocities = (
-            moves,
-            intervals,
-            np.where(believed[:, None], velocities, 0),
-        )
+        self._moves, self._intervals = moves, intervals
+        self._velocities = np.where(believed[:, None], velocities, 0)
 
     def _matched(self, time: float, shapes: Array) -> Array:
         """For each obstacle, which of the last list it is, or −1. The likeliest pairs are made first."""
@@ -85,9 +81,7 @@ class SceneHistory:
         costs[shapes[:, None, 4] != before[:, 4]] = np.inf
         while np.isfinite(costs).any():
             best = costs.argmin(1)
-            (mutual,) = (
-                (costs.argmin(0)[best] == np.arange(len(best))) & np.isfinite(costs.min(1))
-            ).nonzero()
+            mutual = (costs.argmin(0)[best] == np.arange(len(best))) & np.isfinite(costs.min(1))
             matches[mutual] = best[mutual]
             costs[mutual] = costs[:, best[mutual]] = np.inf
         return matches

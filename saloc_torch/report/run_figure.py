@@ -48,7 +48,7 @@ DISTANCES = {
     "clearance": ("clearance", SOLID),
     "nearest_body": ("nearest body", BODY),
 }
-TEAMMATE: dict[str, Any] = {"color": COLOURS[2], "linewidth": 0.6, "zorder": 1.9}
+TEAMMATE: dict[str, Any] = {"color": COLOURS[5], "linewidth": 0.8, "zorder": 1.9}
 
 
 def save_run_figure(run: Run) -> Path:
@@ -76,12 +76,13 @@ def run_figure(run: Run) -> Figure:
         _draw_curve(axes["errors"], scores, "prediction_error", "prediction", COLOURS[1])
         regret = shown_regret(run)
         _draw_curve(axes["regret"], {"t": scores["t"], "regret": regret}, "regret", "regret", COLOURS[0])
-        _fit_regret(axes["regret"], regret)
         for total in () if switches else of_teammates(run, "regret"):
             averages = total / np.arange(1, len(total) + 1)
+            regret = np.append(regret, averages[len(averages) // 50 :])
             axes["regret"].plot(
                 *(binned(each, SMOOTHING_TICKS) for each in (run.tables["team"]["t"], averages)), **TEAMMATE
             )
+        _fit_regret(axes["regret"], regret)
     if "radius" in scores:
         times, radius = (binned(scores[column], SMOOTHING_TICKS) for column in ("t", "radius"))
         axes["errors"].fill_between(times, radius, color=COLOURS[1], alpha=0.2, linewidth=0, label="radius")

@@ -45,6 +45,10 @@ class FusingForecaster(Forecaster):
         self._layers = self._own, self._team = Layer(), Layer()
         self._last: dict[int, Sample] = {}
 
+    @property
+    def _seconds(self) -> list[Forecaster]:
+        return [layer.forecaster for layer in self._layers if layer.forecaster]
+
     def add(self, row: int, sample: Sample) -> None:
         self.borrow(row, sample)
         if fusion := self._team.fusions.get(row):
@@ -94,22 +98,19 @@ class FusingForecaster(Forecaster):
 
     def calibrate(self, coverage: float) -> None:
         super().calibrate(coverage)
-        for layer in self._layers:
-            if layer.forecaster:
-                layer.forecaster.calibrate(coverage)
+        for second in self._seconds:
+            second.calibrate(coverage)
 
     def reset(self, mask: np.ndarray) -> None:
         super().reset(mask)
-        for layer in self._layers:
-            if layer.forecaster:
-                layer.forecaster.reset(mask)
+        for second in self._seconds:
+            second.reset(mask)
         self._move({row: row for row in np.flatnonzero(~mask).tolist()})
 
     def select(self, rows: Sequence[int], new: int = 0) -> None:
         super().select(rows, new)
-        for layer in self._layers:
-            if layer.forecaster:
-                layer.forecaster.select(rows, new)
+        for second in self._seconds:
+            second.select(rows, new)
         self._move({row: at for at, row in enumerate(rows[: len(rows) - new])})
 
     def _move(self, places: dict[int, int]) -> None:
@@ -146,10 +147,8 @@ class Layer:
     def blended(self, prompt: Forecast, times: Array | float, pursuers: Array | None) -> Forecast:
         assert self.forecaster
         fused, path = self.forecaster.read(times, pursuers), prompt.reference[..., :3].copy()
-        radius, now = (
-            None if prompt.radius is None else prompt.radius.copy(),
-            np.broadcast_to(times, len(path)),
-        )
+        radius = None if prompt.radius is None else prompt.radius.copy()
+        now = np.broadcast_to(times, len(path))
         for row, fusion in self.fusions.items():
             if self.forecaster.is_being_taught(row):
                 continue
@@ -235,9 +234,7 @@ class Fusion:
         weights = np.trace(informations, axis1=1, axis2=2)
         times = np.array([each.time for each in group])
         time = group[0].time + weights @ (times - times[0]) / weights.sum()
-        positions = np.array([each.position for each in group]) + np.outer(
-            time - times, self._filter.velocity
-        )
+        positions = np.outer(time - times, self._filter.velocity) + [each.position for each in group]
         covariance = np.linalg.inv(informations.sum(0))
         position = positions[0] + covariance @ np.einsum("nij,nj->i", informations, positions - positions[0])
         variances, axes = np.linalg.eigh(covariance)

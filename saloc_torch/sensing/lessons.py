@@ -95,7 +95,7 @@ class Examiner:
 
 
 def is_teachable(predictor: Predictor) -> bool:
-    """Whether its parts say what they learn and draw. Ours do, but for a pool that grows by itself."""
+    """Whether its parts say what they learn and draw."""
     return all(
         getattr(part, "batches", True)
         and not (part._foreign and (type(part).learned is None or (part.has_drawn and not type(part).drawn)))

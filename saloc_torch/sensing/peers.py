@@ -197,9 +197,8 @@ class Peers:
         """Changes of velocity (rows, 3, 3): to that of earlier passers, of companions, and of the flow."""
         places, velocities = self._rows["states"][:, :, 0].swapaxes(0, 1)
         doubt, (theirs, before, after) = self._rows["covariances"][:, 2, :1], np.split(self._ways, 3, axis=1)
-        near = _likeness(places, theirs, WAY_REACH**2) + _likeness(
-            velocities, before, WAY_LIKENESS**2 + doubt
-        )
+        near = _likeness(places, theirs, WAY_REACH**2)
+        near += _likeness(velocities, before, WAY_LIKENESS**2 + doubt)
         near = np.exp(near.clip(min=-30))  # numbers that underflow are slow
         total = near.sum(1, keepdims=True)
         way = (near @ after - total * velocities) / (total + WAY_DOUBT)
@@ -281,17 +280,15 @@ class Peers:
         evidence, apart = self._rows["evidence"], pooled - alone
         sizes = np.vecdot(pooled, pooled) + np.vecdot(alone, alone) + 1e-12
         evidence *= math.exp(-self._step / SHARE_MEMORY)
-        np.add.at(
-            evidence, rows, np.stack((np.vecdot(apart, pooled), np.vecdot(apart, apart)), 1) / sizes[:, None]
-        )
+        found = np.stack((np.vecdot(apart, pooled), np.vecdot(apart, apart)), 1)
+        np.add.at(evidence, rows, found / sizes[:, None])
 
     def _fit(self, features: Array, leads: Array, residuals: Array, weights: Array) -> None:
         inputs = (features[..., None] * self._powers(leads)[:, None, None]).reshape(len(leads), 3, -1)
         samples = np.concatenate((inputs, residuals[..., None]), 2) * np.sqrt(weights)[:, None, None]
         self._moments *= math.exp(-self._step / MEMORY)
-        for moments, part in zip(
-            self._moments, (np.vstack(samples[:, :2].swapaxes(0, 1)), samples[:, 2]), strict=True
-        ):
+        level, vertical = np.vstack(samples[:, :2].swapaxes(0, 1)), samples[:, 2]
+        for moments, part in zip(self._moments, (level, vertical), strict=True):
             moments += part[:, :-1].T @ part
         gram, cross = self._moments[..., :-1], self._moments[..., -1:]
         fitted = np.linalg.solve(gram + RIDGES, cross + RIDGES @ PRIOR.reshape(-1, 1))

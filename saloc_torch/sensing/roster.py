@@ -81,15 +81,12 @@ class Roster:
                 member.experience += 1
                 position = np.array([*position.tolist(), self.height]) if member.flat else position
                 self.forecaster.add(row, Sample(member.stamps.time_of(time, position), position, covariance))
-        for stream in self.forecaster.streams:
-            stream.accepted = stream.accepted or deque()
         self._added += len(sightings)
 
     def expect_target(self, position: Array, pursuer: Array | None) -> None:
         """See that the target has a row, although only others may have seen it."""
         if self.target not in self._rows:
             self._admit({self.target: Member(position)}, pursuer)
-            self.forecaster.streams[self._rows[self.target]].accepted = deque()
 
     def catch_up(self, sightings: Sequence[Sighting], pursuer: Array | None) -> None:
         """Learn from these now, with no forecast."""
@@ -184,19 +181,14 @@ class Roster:
         everyone = self.members | new
         if len(everyone) > MOST_BODIES + (self.target in everyone):
             self._warn("crowd", f"There are over {MOST_BODIES} bodies, so only the nearest are forecast.")
-            centre = (
-                everyone.get(self.target, next(iter(everyone.values()))).position
-                if pursuer is None
-                else pursuer
-            )
+            first = everyone.get(self.target, next(iter(everyone.values())))
+            centre = first.position if pursuer is None else pursuer
             others = [body for body in everyone if body != self.target]
             others.sort(key=lambda body: math.dist(everyone[body].position[:2], centre[:2]))
             for body in others[MOST_BODIES:]:
                 del everyone[body]
-        staying, new = (
-            [body for body in self.members if body in everyone],
-            {body: new[body] for body in new if body in everyone},
-        )
+        staying = [body for body in self.members if body in everyone]
+        new = {body: new[body] for body in new if body in everyone}
         if not self.members:  # the forecaster's first row is still free, and may be in mid-stream
             first = next(iter(new))
             self.members, self._rows, staying = {first: new.pop(first)}, {first: 0}, [first]
@@ -209,6 +201,9 @@ class Roster:
             self._is_checked = True
         if new or len(staying) < len(self.members):
             self._seat(staying, new)
+        for stream in self.forecaster.streams:
+            stream.accepted = stream.accepted or deque()
+            stream.resampler.epoch = self._epoch if self._peers else None
 
     def _seat(self, staying: list[Body], new: dict[Body, Member]) -> None:
         teacher = self._oldest_hand()
@@ -223,8 +218,6 @@ class Roster:
             self._peers = Peers(predictor.step, predictor.horizon, 1, first.seen - first.came > ESTABLISHED)
         if self._peers:
             self._peers.select(rows, len(new))
-            for stream in self.forecaster.streams:
-                stream.resampler.epoch = self._epoch
         self.members = {body: self.members[body] for body in staying} | new
         self._rows = {body: row for row, body in enumerate(self.members)}
 

@@ -68,11 +68,8 @@ def surroundings(rows: Sequence[tuple[Sequence[Clearance], Array]]) -> tuple[Bod
     if not fullest:
         return None, sides
     shape, nodes = (len(rows), len(fullest)), len(fullest[0].path)
-    paths, radii, distances = (
-        np.full((*shape, nodes, 3), np.nan),
-        np.zeros((*shape, nodes - 1)),
-        np.zeros(shape),
-    )
+    paths = np.full((*shape, nodes, 3), np.nan)
+    radii, distances = np.zeros((*shape, nodes - 1)), np.zeros(shape)
     for row, (clearances, _) in enumerate(rows):
         for slot, each in enumerate(clearances):
             paths[row, slot], radii[row, slot], distances[row, slot] = each

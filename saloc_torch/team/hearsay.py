@@ -69,14 +69,13 @@ class Hearsay:
             self._known.add((time, *position[:2].tolist()))
         if len(self._known) > MOST_KNOWN:
             self._known = {key for key in self._known if key[0] > now - REWOUND}
-        for index, key in enumerate(
-            zip(message.times.tolist(), *message.positions.T[:2].tolist(), strict=True)
-        ):
-            if key not in self._known and key[0] > now - REWOUND:
+        sightings = zip(message.times.tolist(), message.positions, message.covariances, strict=True)
+        for time, position, covariance in sightings:
+            key = time, *position[:2].tolist()
+            if key not in self._known and time > now - REWOUND:
                 self._known.add(key)
-                position = message.positions[index]
                 position = position * [1, 1, np.nan] if message.sender.flat else position
-                self.news.append(Sample(key[0], position, message.covariances[index]))
+                self.news.append(Sample(time, position, covariance))
 
     def pass_on(
         self,

@@ -207,20 +207,13 @@ class Member:
         """All that it must keep clear of; and where (horizon + 1, 2) to be from the target, or NaN."""
         now, clearances, ring, bodies = self._now, [], [], _observed(forecast.others)
         target = None if forecast.status == "waiting" else forecast.reference[:, :3]
-        if (
-            target is not None
-            and (abs(own := problem.pursuer.in_space(state)[:3] - target[0]) < FURTHEST).all()
-        ):
+        own = np.full(3, np.nan) if target is None else problem.pursuer.in_space(state)[:3] - target[0]
+        if is_placed := (abs(own) < FURTHEST).all():
             self._bearings.add(now, _bearing(own))
-        else:
-            target = None
-        self._aimed_at = target
+        self._aimed_at = target = target if is_placed else None
         for name, mate in list(self.mates.items()):
-            distance, time, body = (
-                max(self.separation, mate.sender.separation),
-                mate.sent,
-                bodies.pop(name, None),
-            )
+            distance = max(self.separation, mate.sender.separation)
+            time, body = mate.sent, bodies.pop(name, None)
             sides = mate.sender.sides if target is not None and mate.sender.target == self.target else None
             side = sides[0] if sides else None
             if body and (now - mate.sent > SILENT or not len(mate.plan)):
@@ -228,9 +221,7 @@ class Member:
                 if sides and target is not None:
                     time, side = now, body[0][0] - target[0]
             elif now - mate.heard > FORGOTTEN:
-                self._warn(
-                    "silence", f"{name!r} has been silent for {FORGOTTEN:g} s, and is taken to have left."
-                )
+                self._warn("silence", f"{name!r} is taken to have left, after {FORGOTTEN:g} s of silence.")
                 del self.mates[name]
                 continue
             else:
@@ -256,9 +247,7 @@ class Member:
         sender, now = message.sender, self._now
         if not (mate := self.mates.get(sender.name)):
             if len(self.mates) == MOST_MATES:
-                self._warn(
-                    "size", f"There are over {MOST_MATES} teammates, so the longest silent are dropped."
-                )
+                self._warn("size", f"Of over {MOST_MATES} teammates, the longest silent are dropped.")
                 del self.mates[min(self.mates, key=lambda name: self.mates[name].heard)]
             mate = self.mates[sender.name] = Mate(sender, message.plan, sent, now)
         elif sent > mate.sent:
@@ -283,10 +272,8 @@ class Member:
                 continue
             wait = RETRY + 2 * (mate.heard - mate.sent)
             if mate.lesson_due == math.inf:
-                teachers = [each for each in mates if each.sender.experience >= enough]
-                before = [
-                    e for e in teachers if repr(e.sender.name) < repr(self.name) and now - e.heard < SILENT
-                ]
+                heard = [each.sender for each in mates if now - each.heard < SILENT]
+                before = [e for e in heard if e.experience >= enough and repr(e.name) < repr(self.name)]
                 mate.lesson_due = now + wait * len(before)
             if now >= mate.lesson_due:
                 is_due, mate.lesson_due, mate.lessons = True, now + wait * 2**mate.lessons, mate.lessons + 1

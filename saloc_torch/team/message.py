@@ -12,7 +12,7 @@ from pydantic import Field
 
 from saloc_torch.core.arrays import Array
 from saloc_torch.errors import MAX_HORIZON, SalocError
-from saloc_torch.sensing.inbox import LATEST, checked_body
+from saloc_torch.sensing.inbox import LATEST
 from saloc_torch.sensing.lessons import Lesson
 
 MESSAGE_FORMAT = 1
@@ -31,6 +31,7 @@ Time = Annotated[float, Field(ge=-LATEST, le=LATEST)]
 Length = Annotated[float, Field(ge=-FURTHEST, le=FURTHEST)]
 Point = tuple[Length, Length, Length]
 Count = Annotated[int, Field(ge=0, le=1 << 40)]
+Dtype = Literal["<f2", "<f4", "<f8", "<i2", "<i4", "<i8", "|i1", "|u1", "|b1"]
 
 
 class _Checked(pydantic.BaseModel, strict=True, frozen=True, extra="forbid", allow_inf_nan=False):
@@ -59,13 +60,7 @@ class _LessonHeader(_Checked, frozen=True):
     time: Time
     origin: Point
     ticks: dict[str, Count]
-    arrays: dict[
-        str,
-        tuple[
-            Literal["<f2", "<f4", "<f8", "<i2", "<i4", "<i8", "|i1", "|u1", "|b1"],
-            Annotated[tuple[Count, ...], Field(max_length=8)],
-        ],
-    ]
+    arrays: dict[str, tuple[Dtype, Annotated[tuple[Count, ...], Field(max_length=8)]]]
 
 
 class _Header(_Checked, frozen=True):
@@ -88,11 +83,9 @@ class Message(NamedTuple):
 
 
 def checked_name(name: Any) -> str | int:
-    if (
-        found := checked_body(name) if isinstance(name, str | Integral) and name is not True else None
-    ) is None:
+    if isinstance(name, bool) or not isinstance(name, str | Integral):
         raise SalocError(f"A Tracker's name is a text or a whole number, not {name!r}.")
-    return found
+    return str(name) if isinstance(name, str) else int(name)
 
 
 def encode(message: Message) -> bytes:

@@ -61,6 +61,18 @@ def test_a_stream_among_others_gives_what_it_would_alone():
     np.testing.assert_allclose(among.forecast, alone.forecast, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_a_drone_that_comes_off_the_others_beat_is_forecast_as_well_as_alone():
+    among, alone, errors = Tracker(), Tracker(), []
+    curve = lambda time: np.hstack([np.sin(1.3 * time), np.sin(2.6 * time) / 2, 1 + 0 * time])  # noqa: E731
+    watch(among, first := {"first": line([3, 3, 1], [0.2, 0, 0])}, [0, 0.02, 0.04])
+    for time in 0.02 * np.arange(3, 150):
+        watch(among, first | {None: curve}, [time])
+        watch(alone, {None: curve}, [time])
+        errors.append([np.linalg.norm(each.forecast - curve(time + LEADS)) for each in (among, alone)])
+    assert np.divide(*np.mean(errors, 0)) < 1.1
+
+
 def test_any_body_can_become_the_target():
     tracker = Tracker("kalman-cv", mpc={"preset": "agile"})
     bodies = {"left": line([0, 0.5, 1], [0, 0.2, 0]), "right": line([0, -0.5, 1], [0.2, 0, 0])}

@@ -40,6 +40,14 @@ def test_the_radius_holds_the_true_position_through_noise(risk):
     assert np.mean(inside[50:]) == pytest.approx(1 - risk, abs=0.03)
 
 
+def test_one_who_swerves_gets_a_wider_radius_than_one_who_walks_on():
+    draws, peers = np.random.default_rng(0), Peers(0.1, 10, 2)
+    for time in 0.1 * np.arange(45):
+        truth = np.array([[time, 0, 0], [time, 50 + max(0, time - 4), 0]])
+        _, radii = feed(peers, time, truth + draws.normal(0, 0.04, (2, 3)) * [1, 1, 0])
+    assert radii[1, -1] > 1.3 * radii[0, -1]
+
+
 def test_a_body_whose_own_forecast_is_better_keeps_it():
     def circles(time):
         return np.stack(

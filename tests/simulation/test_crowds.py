@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from PIL import Image
 
 import saloc_torch
 from saloc_torch.experiments.run import Simulation
@@ -64,7 +65,14 @@ def test_a_comparison_counts_near_misses_in_the_built_in_crowd(saloc, tmp_path):
     assert "Near misses" in (tmp_path / "study/report.html").read_text()
     run = saloc_torch.read_run(next((tmp_path / "study/runs").glob("**/*crowd*/**/summary.json")).parent)
     assert np.count_nonzero(run.tables["bodies"]["t"] == 0) == 12
-    assert save_animation(run).stat().st_size
+    assert Image.open(save_animation(run)).n_frames == 3
+
+
+def test_a_team_counts_the_near_misses_of_each_pursuer(tmp_path):
+    rows = "".join(f"{t / 10},ann,0,0\n{t / 10},bo,1.5,0\n" for t in range(13))
+    (file := tmp_path / "pair.csv").write_text("t,id,x,y\n" + rows)
+    summary = chase(scenario=file, method="hold", team={"size": 2}, out=tmp_path / "run").summary
+    assert (summary["near_misses"], summary["team_near_misses"]) == (0, 1)
 
 
 def test_a_body_hides_the_target_from_a_camera(tmp_path):

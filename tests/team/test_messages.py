@@ -80,9 +80,11 @@ def test_each_refusal_names_its_cause():
         with pytest.raises(SalocError, match=cause):
             receiver.receive(bad)
     receiver.receive(receiver.share())  # its own echo is no error
-    for bad in ({"team": {"size": 3}}, {"team": {"separation": -1}}, {"team": 0.6}, {"name": 1.5}):
-        with pytest.raises(SalocError, match=r"size|separation|team|name"):
-            Tracker("hold", **bad)
+    for cause, team in {"size": {"size": 3}, "separation": {"separation": -1}, "mapping": 0.6}.items():
+        with pytest.raises(SalocError, match=cause):
+            Tracker("hold", team=team)
+    with pytest.raises(SalocError, match="name"):
+        Tracker("hold", name=1.5)
 
 
 def test_a_teammate_on_another_clock_is_ignored_with_a_warning():
@@ -116,6 +118,7 @@ def test_any_method_is_one_whatever_its_seed_and_a_lesson_carries_on_exactly(met
     options = {"expert": "rff"} if method == "growing" else options
     teacher, pupil = (make_predictor(method, seed=seed, **options) for seed in (0, 1))
     assert fingerprint(teacher) == fingerprint(pupil)
+    assert is_teachable(teacher) != method.startswith(("rff-mpc", "plot-as-published"))
     if not is_teachable(teacher):
         return
     path = torch.sin(torch.arange(70.0)[:, None] * torch.tensor([0.03, 0.05, 0.01]))

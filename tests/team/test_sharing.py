@@ -23,11 +23,8 @@ def look(tracker, time, bearing, draws):
 
 def forecasts(copies, ticks=60):
     """Of a Tracker that gets each of a teammate's messages after each of the delays in `copies(tick)`."""
-    own, mate, draws = (
-        Tracker("kalman-cv", name="a"),
-        Tracker("kalman-cv", name="b"),
-        np.random.default_rng(0),
-    )
+    own, mate = (Tracker("kalman-cv", name=name) for name in "ab")
+    draws = np.random.default_rng(0)
     on_the_way, found = [], []
     for tick in range(ticks):
         look(own, 0.02 * tick, 0, draws)
