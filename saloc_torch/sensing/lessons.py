@@ -96,11 +96,8 @@ class Examiner:
 
 def is_teachable(predictor: Predictor) -> bool:
     """Whether its parts say what they learn and draw."""
-    return all(
-        getattr(part, "batches", True)
-        and not (part._foreign and (type(part).learned is None or (part.has_drawn and not type(part).drawn)))
-        for _, part in _parts(predictor)
-    )
+    own = (part for _, part in _parts(predictor) if part._foreign)
+    return not any(type(part).learned is None or (part.has_drawn and not type(part).drawn) for part in own)
 
 
 def fingerprint(predictor: Predictor) -> int:

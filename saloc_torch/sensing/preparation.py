@@ -129,8 +129,6 @@ def batching(method: Recipe, step: float = 0.1, horizon: int = 10) -> Literal["a
 
 def keeps_streams_apart(predictor: Predictor) -> bool:
     """Whether each stream gives what it would give alone, even if they tick at different times."""
-    if not all(getattr(module, "batches", True) for module in predictor.modules()):
-        return False
     return _gives_the_same(predictor, [predictor, predictor])
 
 
