@@ -27,7 +27,7 @@ from saloc_torch.simulation.teams import SHARE_TICKS, Link
 from saloc_torch.team.member import Method
 from saloc_torch.team.settings import SimulatedTeam
 
-DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 2.0), (2, 3, 6, 16)
+DELAYS, SIZES = (0.0, 0.1, 0.2, 0.35, 0.7, 2.0), (2, 3, 6, 16)
 FRAME, WATCHED = 1 / 30, 60.0  # seconds
 
 
