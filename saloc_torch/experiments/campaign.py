@@ -129,5 +129,5 @@ def fingerprint(*parts: bytes) -> str:
 
 
 def _digest(recipe: Recipe) -> bytes:
-    objects = [hashlib.sha256(parcels.pickled(each)).digest() for each in recipe.objects]
+    objects = map(parcels.digest_of, recipe.objects)
     return b"".join([*itertools.starmap(parcels.digest, parcels.inputs([recipe])), *objects])

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import io
 import pickle
 import sys
 import tempfile
@@ -74,13 +75,33 @@ def packed(job: Work, read: Callable[[str, bool], Files] | None = None) -> Parce
     return Parcel(pickled(job) if own else pickle.dumps(job), files)
 
 
-def pickled(value: Any) -> bytes:
+def digest_of(value: Any) -> bytes:
+    """Changes with an object's content and code, and not with the process that made it."""
+    return hashlib.sha256(pickled(value, _ByContent)).digest()
+
+
+class _ByContent(cloudpickle.Pickler):
+    """Leaves out where tensors lie in memory, the order of sets, and the ids that are drawn for classes."""
+
+    def persistent_id(self, part: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if torch and isinstance(part, torch.Tensor) and part.layout == torch.strided:
+            numbers = part.new_empty(part.numel(), device="cpu").copy_(part.detach().flatten())
+            return str(part.dtype), tuple(part.shape), numbers.view(torch.uint8).numpy().tobytes()
+        if type(part) in (set, frozenset) and len(part) > 1 and all(type(each) is str for each in part):
+            return sorted(part)
+        drawn = getattr(cloudpickle.cloudpickle, "_DYNAMIC_CLASS_TRACKER_BY_ID", ())
+        return "class" if type(part) is str and part in drawn else None
+
+
+def pickled(value: Any, pickler: type[pickle.Pickler] = cloudpickle.Pickler) -> bytes:
     """A value, along with the code of any class that another process could not import, as a notebook's."""
     local = [module for name, module in list(sys.modules.items()) if _is_local(name, module)]
     for module in local:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(value)
+        pickler(file := io.BytesIO()).dump(value)
+        return file.getvalue()
     except Exception as error:
         raise SalocError(f"A method or scenario cannot be sent to a worker process: {error}.") from error
     finally:

@@ -10,10 +10,11 @@ import pytest
 import torch
 from scipy import stats
 
-from saloc_torch import Curve, read_run
+from saloc_torch import Curve, make_predictor, read_run
 from saloc_torch.experiments.compare.comparison import Comparison
 from saloc_torch.experiments.compare.jobs import keep
 from saloc_torch.experiments.compare.settings import CompareSettings
+from saloc_torch.experiments.parcels import digest_of
 from saloc_torch.experiments.reproduce.claims import Claim, _ratio
 from saloc_torch.experiments.reproduce.page import _read_ablations
 from saloc_torch.experiments.run import Simulation
@@ -313,3 +314,23 @@ def test_a_rival_that_diverges_is_beaten_and_one_that_failed_is_not_known():
         "fails",
         "not measured",
     ]
+
+
+def test_an_object_that_is_made_again_has_the_same_fingerprint_until_it_changes():
+    def made(gain=1, seed=0):
+        class Own(Curve):
+            def path(self, times):
+                return gain * times
+
+        model = make_predictor("rff", seed=seed)
+        model.update([0.0, 0.0, 1.0])
+        return Own, model
+
+    first, again = made(), made()
+    assert list(map(digest_of, first)) == list(map(digest_of, again))
+    assert not {*map(digest_of, first)} & {*map(digest_of, made(2, seed=1))}
+    again[1].update([0.0, 0.0, 1.0])
+    assert digest_of(first[1]) != digest_of(again[1])
+    one, other = made()[1], made()[1]
+    other.log_eta += 1e-3
+    assert digest_of(one) != digest_of(other)
