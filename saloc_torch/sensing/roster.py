@@ -181,8 +181,8 @@ class Roster:
         everyone = self.members | new
         if len(everyone) > MOST_BODIES + (self.target in everyone):
             self._warn("crowd", f"There are over {MOST_BODIES} bodies, so only the nearest are forecast.")
-            first = everyone.get(self.target, next(iter(everyone.values())))
-            centre = first.position if pursuer is None else pursuer
+            followed = everyone.get(self.target, next(iter(everyone.values())))
+            centre = followed.position if pursuer is None else pursuer
             others = [body for body in everyone if body != self.target]
             others.sort(key=lambda body: math.dist(everyone[body].position[:2], centre[:2]))
             for body in others[MOST_BODIES:]:
