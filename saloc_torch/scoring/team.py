@@ -30,7 +30,7 @@ class TeamRecord:
         figures = [summary.figures() for summary in self._summaries]
         own: dict[str, list[Any]] = {name: [each[name] for each in figures] for name in AVERAGED}
         facts = {f"team_{name}": None if None in each else float(np.mean(each)) for name, each in own.items()}
-        if misses := [each["near_misses"] for each in figures if each.get("near_misses") is not None]:
+        if misses := [count for each in figures if (count := each.get("near_misses")) is not None]:
             facts["team_near_misses"] = sum(misses)
         return facts | {
             "regret_by_pursuer": {str(number + 1): each for number, each in enumerate(own["regret"])},
