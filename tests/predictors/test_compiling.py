@@ -81,3 +81,12 @@ def test_a_predictor_that_compiles_in_pieces_keeps_its_answers(curve):
         update(position)
         twin.update(position)
         assert torch.equal(model.predict(), twin.predict()) and model.ticks == twin.ticks
+
+
+def test_adaptive_compiles_in_pieces_through_a_round_of_its_filters(curve):
+    model, twin = (make_predictor("adaptive", native=False) for _ in range(2))
+    compiled = torch.compile(model.update, backend="eager")
+    for tick, position in enumerate(curve(11)):
+        (compiled if tick == 10 else model.update)(position)
+        twin.update(position)
+    torch.testing.assert_close(model.predict(), twin.predict())

@@ -175,7 +175,8 @@ class WienerBank(Predictor):
         """Which table suits each stream's sensor, and how many of its velocities have been seen."""
         table = np.abs(np.log(np.divide.outer(self.sampling.interval, self.intervals))).argmin(-1)
         seen = (self.reaches[table] <= np.expand_dims(self.ticks, -1)).sum(-1)
-        return agreed(table), agreed(seen)
+        # As Python numbers, if they agree: torch.compile takes a NumPy scalar for an array.
+        return agreed(table.reshape(-1)), agreed(seen.reshape(-1))
 
     def _reweigh(self, relative: Tensor) -> None:
         """One round, on the past (streams, dim, ticks) less the present position."""
