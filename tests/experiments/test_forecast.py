@@ -162,6 +162,7 @@ def test_tracks_of_any_length_and_rate_score_in_a_batch_as_they_do_alone(tmp_pat
         alone = saloc_torch.forecast(track, dtype="float64", **flags)
         for figure in ("forecasts", "prediction_error", "coverage", "radius"):
             assert result[figure] == pytest.approx(alone[figure], rel=1e-6)
+        assert result["prediction_error"] < 2  # the width of the wave
 
 
 def test_in_a_batch_an_error_or_a_warning_belongs_to_its_own_track(tmp_path):

@@ -90,3 +90,4 @@ def test_adaptive_compiles_in_pieces_through_a_round_of_its_filters(curve):
         (compiled if tick == 10 else model.update)(position)
         twin.update(position)
     torch.testing.assert_close(model.predict(), twin.predict())
+    assert (model.predict()[0] - curve(16)[-1]).norm() < 0.05  # where it is one step later

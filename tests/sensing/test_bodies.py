@@ -71,6 +71,7 @@ def test_a_drone_that_comes_off_the_others_beat_is_forecast_as_well_as_alone():
         watch(alone, {None: curve}, [time])
         errors.append([np.linalg.norm(each.forecast - curve(time + LEADS)) for each in (among, alone)])
     assert np.divide(*np.mean(errors, 0)) < 1.1
+    assert np.mean(errors, 0).max() / np.sqrt(len(LEADS)) < 1  # RMS, in m: half the width of the curve
 
 
 def test_any_body_can_become_the_target():

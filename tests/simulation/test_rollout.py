@@ -176,7 +176,10 @@ def test_a_few_fixed_steps_fly_and_differentiate_as_the_converged_mpc_does(probl
     for steps in (None, 3):
         model = saloc_torch.make_predictor(BANK).double().requires_grad_()
         mpc = DifferentiableMPC(problem, steps=steps).double().requires_grad_()
-        pursuit = Rollout.on(["star", "adversarial"], model, mpc, regret=False).chase(0.3)
+        rollout = Rollout.on(["star", "adversarial"], model, mpc, regret=False)
+        pursuit = rollout.chase(0.3)
+        gaps = pursuit.states[..., :3] - rollout.truth[..., :3]
+        assert gaps.norm(dim=-1).max() < 1 and gaps[..., 2].abs().max() < 0.1
         gradients = torch.autograd.grad(pursuit.costs.mean(), (model.log_eta, mpc.command_weights, mpc.mass))
         found.append((pursuit.states[..., :3].detach(), gradients))
     (converged, exact), (stepped, near) = found
